@@ -1,0 +1,1 @@
+"""What a study is and makes: its file, sources, steps, stored results and Dagster assets."""

@@ -1,0 +1,57 @@
+"""What a source format provides."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import Field
+
+from dagster_quasi.assets.options import Names, Options
+from dagster_quasi.estimation.results import Check
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """One raw file. `path` is a local, read-only copy under a plain name with no extension; `name` is the user's."""
+
+    name: str  # relative to its vintage's folder, with forward slashes
+    path: Path
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What a reader learnt, beside the table that it wrote."""
+
+    checks: Sequence[Check] = ()
+    # For the trace, as JSON: what was guessed for each file, the week or year used, and rows lost by reason.
+    notes: dict[str, Any] = field(default_factory=dict)
+    # Columns left as text, each with the whole message that refuses it. A study that doesn't use them still runs.
+    ambiguous: dict[str, str] = field(default_factory=dict)  # refused on any use
+    not_numeric: dict[str, str] = field(default_factory=dict)  # numbers mixed with text: refused where one is needed
+
+
+class Source(Options):
+    """One entry under `sources:`. A format subclasses this, adds its keys, and is listed in `FORMATS`."""
+
+    version: ClassVar[str]  # raise it when the same files would give another table
+    check_names: ClassVar[tuple[str, ...]] = ()
+
+    format: str = "table"
+    files: Names = Field(default_factory=list)
+    url: Names = Field(default_factory=list)
+    asset: Names | None = None
+
+    def select_files(self, layers: Sequence[Sequence[SourceFile]]) -> list[SourceFile]:
+        """Choose among the matching files of this vintage and each earlier one: newest layer first, none empty.
+
+        The result lists newer layers' files first. `layers` is lazy, so touch only those that you need.
+        """
+        return list(layers[0])
+
+    def read(self, files: Sequence[SourceFile], output: Callable[[str], Path], scratch: Path) -> Reading:
+        """Write the source's table as Parquet to `output("")`, and any detail table to `output(its name)`.
+
+        Rows keep the order of the files and of their lines, which numbers the units of a study with no `id`.
+        """
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""A study as a graph of cached steps. Nothing here imports Dagster."""

@@ -1,0 +1,1 @@
+"""The mathematics: rules, scores and the four designs. Nothing here imports Dagster."""

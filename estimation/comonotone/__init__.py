@@ -1,0 +1,1 @@
+"""Extrapolation under comonotonicity (Deaner and Kwon)."""

@@ -1,0 +1,1 @@
+"""Instrumental variables under copula invariance (Chernozhukov, Fernández-Val, Han and Wüthrich)."""

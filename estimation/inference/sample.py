@@ -1,0 +1,107 @@
+"""From a DataFrame's columns to clean arrays, with every row that is left out counted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dagster_quasi.estimation.errors import InputError, require_columns
+from dagster_quasi.estimation.results import Check
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Codes = NDArray[np.intp]
+
+
+def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
+    """Return a column as floats with NaN for missing values. Text and infinities are refused, never coerced."""
+    require_columns([column], frame.columns, role)
+    series = frame[column]
+    if not pd.api.types.is_numeric_dtype(series):
+        present = series.dropna().astype(object)
+        if pd.api.types.infer_dtype(present) not in _NUMERIC_KINDS:
+            text = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
+            example = text if len(text) else present
+            raise InputError(
+                f"{role}: column {column!r} must be numeric, but unit {example.index[0]} has {example.iloc[0]!r}. "
+                "Convert it to numbers; for a category, make one 0/1 column for each level."
+            )
+        series = series.astype(object).where(series.notna(), np.nan)
+    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    if (infinite := np.isinf(values)).any():
+        raise InputError(
+            f"{role}: column {column!r} is infinite for {infinite.sum():,} units, first unit "
+            f"{frame.index[infinite.argmax()]}. A division by zero is the usual cause: use NULLIF(divisor, 0)."
+        )
+    return values
+
+
+_NUMERIC_KINDS = ("empty", "boolean", "integer", "floating", "mixed-integer-float", "decimal")
+
+
+def numeric_matrix(frame: pd.DataFrame, columns: Sequence[str], role: str) -> Floats:
+    """Return the columns side by side: shape (units, len(columns))."""
+    matrix = np.empty((len(frame), len(columns)), order="F")
+    for position, column in enumerate(columns):
+        matrix[:, position] = numeric(frame, column, role)
+    return matrix
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Each unit's weight and cluster, where the study has them. `usable` is false where either rules a unit out."""
+
+    weights: Floats | None
+    clusters: Codes | None
+    usable: Flags
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, *, weights: str | None = None, cluster: str | None = None) -> "Sampling":
+        usable = np.ones(len(frame), dtype=bool)
+        values = codes = None
+        if weights is not None:
+            values = numeric(frame, weights, "weights")
+            if (negative := values < 0).any():
+                raise InputError(
+                    f"weights: column {weights!r} is negative for {negative.sum():,} units, first unit "
+                    f"{frame.index[negative.argmax()]} ({values[negative][0]:g}). Weights must be 0 or more."
+                )
+            usable &= values > 0
+        if cluster is not None:
+            require_columns([cluster], frame.columns, "cluster")
+            codes, labels = pd.factorize(frame[cluster], sort=True)  # sorted, so that codes ignore row order
+            if len(labels) < 2:
+                raise InputError(
+                    f"cluster: column {cluster!r} has {'a single value' if len(labels) else 'no values'}, and "
+                    "clustered errors need many clusters. Name a finer grouping, or remove `cluster`."
+                )
+            usable &= codes >= 0
+        return cls(values, codes, usable)
+
+    def take(self, rows: Flags | Codes) -> "Sampling":
+        """Return the same for some of the units."""
+        return Sampling(
+            None if self.weights is None else self.weights[rows],
+            None if self.clusters is None else self.clusters[rows],
+            self.usable[rows],
+        )
+
+
+def complete_rows(subject: str, total: int, reasons: dict[str, Flags]) -> tuple[Flags, Check]:
+    """Return the rows that none of `reasons` (words: rows lost) rules out, and the `dropped_rows` check."""
+    kept = np.ones(total, dtype=bool)
+    losses = []
+    for reason, lost in reasons.items():
+        if count := int((kept & lost).sum()):
+            losses.append(f"{count:,} {reason}")
+            kept &= ~lost
+    dropped = total - int(kept.sum())
+    message = (
+        f"{dropped:,} of {total:,} units are left out: {'; '.join(losses)}. Check that the loss is unrelated to "
+        "the treatment."
+        if dropped
+        else f"All {total:,} units are used."
+    )
+    return kept, Check.verdict("dropped_rows", subject, warn=dropped > 0, value=dropped, message=message)

@@ -1,0 +1,1 @@
+"""Quantile effects at a regression kink (Chen, Chiang and Sasaki)."""

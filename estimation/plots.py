@@ -1,0 +1,53 @@
+"""The look that all figures share. Figures are drawn from result tables alone, so a stored revision can be drawn."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#767676"
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure with the words that go with it. `name` is unique within a design, such as `links_math`."""
+
+    name: str
+    title: str
+    caption: str
+    figure: "Figure"
+
+    def save(self, path: str | Path) -> None:
+        """Write the figure in the format that the extension names: PDF, SVG or PNG."""
+        self.figure.savefig(path, dpi=200)
+
+    def _repr_png_(self) -> bytes:
+        return self.render("png")
+
+    def render(self, kind: str, dpi: int = 130) -> bytes:
+        from io import BytesIO
+
+        buffer = BytesIO()
+        self.figure.savefig(buffer, format=kind, dpi=dpi)
+        return buffer.getvalue()
+
+
+def new_figure(rows: int = 1, columns: int = 1, *, height: float = 3.4, **options: Any) -> tuple["Figure", list[Any]]:
+    """Return a figure of the common width and its axes as a flat list, without pyplot's global state."""
+    from matplotlib.figure import Figure  # slow to import, and most runs of a design draw nothing
+
+    figure = Figure(figsize=(6.4, height), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(color="#E8E8E8", linewidth=0.6)
+        axis.set_axisbelow(True)
+    return figure, axes
+
+
+def label(text: object) -> str:
+    """Escape a user's name, in which Matplotlib would read `$...$` as mathematics."""
+    return str(text).replace("$", r"\$")

@@ -1,0 +1,1 @@
+"""Quasi propensity scores (Narita and Yata)."""

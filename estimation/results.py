@@ -1,0 +1,87 @@
+"""What every design hands back: tables with fixed columns, and verdicts."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from types import MappingProxyType
+from typing import Any, Literal
+
+import pandas as pd
+
+# Each table's promised columns, in order. A design may add columns, and tables of its own.
+COLUMNS: dict[str, str] = {
+    "estimates": "design method outcome population contrast delta bandwidth estimate std_error ci_low ci_high "
+    "p_value n first_stage first_stage_se first_stage_f ar_low ar_high ar_shape selected",
+    "balance": "covariate delta difference std_error p_value n control_mean",
+    "tests": "design test outcome contrast delta statistic p_value null",
+    "checks": "check subject status value message",
+    "curves": "outcome arm baseline value ci_low ci_high",
+    "policies": "design policy parameter outcome delta estimate total_effect std_error ci_low ci_high n_supported "
+    "net_treated n_changed_unsupported",
+    "distributions": "design outcome population treatment y cdf raw_cdf band_low band_high dependence "
+    "dependence_band_low dependence_band_high",
+    "distribution_effects": "design outcome population contrast y estimate band_low band_high",
+    "structural": "design outcome population treatment quantile estimate band_low band_high",
+    "quantile_effects": "design method outcome population contrast quantile estimate std_error ci_low ci_high "
+    "band_low band_high",
+}
+_TEXT = "design method outcome population contrast ar_shape covariate test null check subject status message policy"
+_TYPES = {
+    **dict.fromkeys(_TEXT.split(), "str"),
+    **dict.fromkeys(["n", "n_supported", "n_changed_unsupported", "arm"], "Int64"),
+    "selected": "bool",
+}
+
+
+def make_table(name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> pd.DataFrame:
+    """Return `rows` with every promised column of table `name` first and typed; those left out are null."""
+    frame = rows.reset_index(drop=True) if isinstance(rows, pd.DataFrame) else pd.DataFrame(list(rows))
+    promised = COLUMNS[name].split()
+    frame = frame.reindex(columns=promised + [column for column in frame.columns if column not in promised])
+    if "selected" in promised:
+        frame["selected"] = frame["selected"].astype("boolean").fillna(False)
+    return frame.astype({column: _TYPES.get(column, "float64") for column in promised})
+
+
+@dataclass(frozen=True)
+class Check:
+    """One verdict. `check` and `subject` identify it; a warning's message says what is wrong and what to do."""
+
+    check: str
+    subject: str
+    status: Literal["pass", "warn"]
+    value: float | None
+    message: str
+
+    @classmethod
+    def verdict(cls, check: str, subject: str, *, warn: bool, value: float | None, message: str) -> "Check":
+        return cls(check, subject, "warn" if warn else "pass", None if value is None else float(value), message)
+
+
+def checks_table(checks: Iterable[Check]) -> pd.DataFrame:
+    return make_table("checks", map(asdict, checks))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A design's result tables, under the names that `quasi show` uses, and its checks."""
+
+    tables: Mapping[str, pd.DataFrame]
+    checks: tuple[Check, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tables", MappingProxyType(dict(self.tables)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), {**vars(self), "tables": dict(self.tables)})
+
+    def tidy(self, table: str = "estimates") -> pd.DataFrame:
+        """Return a copy of one table: `estimates` unless another is named. `checks` is a table too."""
+        return checks_table(self.checks) if table == "checks" else self.tables[table].copy()
+
+    @property
+    def warnings(self) -> tuple[Check, ...]:
+        return tuple(check for check in self.checks if check.status == "warn")
+
+
+def _rebuild(kind: type[Result], fields: dict[str, Any]) -> Result:
+    return kind(**fields)

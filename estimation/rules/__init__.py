@@ -1,0 +1,1 @@
+"""Decision rules: parsing, models and decisions."""

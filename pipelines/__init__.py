@@ -1,0 +1,1 @@
+"""How a study runs: definitions, automation, the command line, the report and the templates."""

@@ -1,0 +1,1 @@
+"""Turn a policy's decision rule into a standing evaluation in Dagster."""

@@ -1,0 +1,182 @@
+"""Rebuild what an algorithm decided, and compare it with the record."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy import special
+
+from dagster_quasi.estimation.database import Connection, first_line
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.sample import Floats, numeric
+from dagster_quasi.estimation.results import Check
+from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.rules.expression import Expression, parse, template
+from dagster_quasi.estimation.rules.rule import Rule, Units, model_scores
+
+DECISION_COLUMNS = ("probability", "recommended")
+CALIBRATION_BINS = 10
+CALIBRATION_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """`table` has `probability`, `recommended` and each output, in the order of the units."""
+
+    table: pa.Table
+    checks: tuple[Check, ...]
+
+
+def decide(
+    units: Units, rule: Rule, recorded: str | None = None, outputs: Mapping[str, str] | None = None
+) -> Decisions:
+    """Apply a rule. `recommended` is its value where that is 0 or 1, and the `recorded` draw only in between."""
+    probability = rule.probability(units)
+    record = None if recorded is None else _record(units, recorded)
+    recommended = _recommendation(probability, record)
+    decided = {
+        "probability": pa.array(probability, from_pandas=True),
+        "recommended": pa.array(recommended == 1, mask=np.isnan(recommended)),
+    }
+    if outputs:
+        with dialect.rule_connection() as connection:
+            for name, sql in outputs.items():
+                role = f"rule.outputs.{name}"
+                expression = parse_output(sql, role)
+                decided[name] = _output(connection, expression, _readable(expression, units, decided, rule, role), role)
+    checks = [_undecided(probability, recommended)]
+    if recorded is not None and record is not None:
+        checks += _agreement(probability, record, recorded)
+    return Decisions(pa.table(decided), tuple(checks))
+
+
+def _column(units: Units, name: str, role: str) -> pa.ChunkedArray:
+    present = units.columns if isinstance(units, pd.DataFrame) else units.column_names
+    return dialect.arrow_column(units[dialect.resolve(name, present, role)], name)
+
+
+def _record(units: Units, name: str) -> Floats:
+    values = numeric(pd.DataFrame({name: _column(units, name, "rule.recorded").to_pandas()}), name, "rule.recorded")
+    if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+        raise InputError(
+            f"rule.recorded: column {name!r} must be 0/1 or true/false, but {other.sum():,} units have another "
+            f"value, such as {values[other][0]:g}. An amount belongs in `treatment`."
+        )
+    return values
+
+
+def _recommendation(probability: Floats, record: Floats | None) -> Floats:
+    random = (probability > 0) & (probability < 1)
+    if record is not None:
+        return np.where(random, record, probability)
+    if random.any():
+        raise InputError(
+            f"rule.recorded: the rule is random for {random.sum():,} units (it gives {probability[random][0]:g} for "
+            "one), so their decisions can't be rebuilt. Set `recorded` to the column with the decision really drawn."
+        )
+    return probability
+
+
+def _undecided(probability: Floats, recommended: Floats) -> Check:
+    lost, null = int(np.isnan(recommended).sum()), int(np.isnan(probability).sum())
+    reasons = {"the rule is NULL, as a column that it needs is missing": null, "the draw isn't recorded": lost - null}
+    message = (
+        f"{lost:,} of {len(recommended):,} units have no decision: "
+        + "; ".join(f"for {count:,} {reason}" for reason, count in reasons.items() if count)
+        + ". If the algorithm filled in missing values, do the same in `panel`."
+    )
+    passed = f"All {len(recommended):,} units have a decision."
+    return Check.verdict("dropped_rows", "decisions", warn=lost > 0, value=lost, message=message if lost else passed)
+
+
+def _agreement(probability: Floats, record: Floats, name: str) -> list[Check]:
+    known = ~np.isnan(record) & ~np.isnan(probability)
+    random = known & (probability > 0) & (probability < 1)
+    certain = known & ~random
+    checks = []
+    if total := int(certain.sum()):
+        added, removed = (int((certain & (probability == value) & (record != value)).sum()) for value in (0, 1))
+        agreed = total - added - removed
+        message = f"The rebuilt decision equals {name!r} for {agreed:,} of {total:,} units."
+        if agreed < total:
+            message += (
+                f" {added:,} are recorded as chosen against the rule, and {removed:,} as passed over. Check the "
+                "cutoffs and the data's vintage. Real overrides count as treatment, and never enter the instrument."
+            )
+        checks.append(Check.verdict("rule_agreement", name, warn=agreed < total, value=agreed / total, message=message))
+    if random.any():
+        checks.append(_calibration(probability[random], record[random], name))
+    nothing = f"No unit has both a rebuilt decision and {name!r}. Check the join that brings that column in."
+    return checks or [Check("rule_agreement", name, "warn", None, nothing)]
+
+
+def _calibration(probability: Floats, record: Floats, name: str) -> Check:
+    """Compare draws with their probabilities, in bins that each hold enough variance for a chi-square test."""
+    levels, level_of = np.unique(probability, return_inverse=True)
+    variance = np.bincount(level_of) * levels * (1 - levels)
+    count = int(np.clip(variance.sum() // 10, 1, CALIBRATION_BINS))
+    bins = np.minimum((np.cumsum(variance) - variance / 2) / variance.sum() * count, count - 1).astype(int)
+    spread = np.bincount(bins, weights=variance)
+    surplus = np.bincount(bins[level_of], weights=record - probability)
+    used = spread > 0
+    p_value = float(special.chdtrc(used.sum(), (surplus[used] ** 2 / spread[used]).sum()))
+    message = (
+        f"Of {len(record):,} randomized units, {record.mean():.1%} were drawn and the rule expects "
+        f"{probability.mean():.1%}; calibration across its probabilities has p = {p_value:.3g}."
+    )
+    if warn := p_value < CALIBRATION_LEVEL:
+        message += f" Check that `rule.sql` gives the probabilities with which {name!r} was drawn."
+    return Check.verdict("rule_agreement", f"{name} (calibration)", warn=warn, value=p_value, message=message)
+
+
+def parse_output(sql: str, role: str) -> Expression:
+    """Read an output's SQL, in which a bare aggregate such as `sum(beds)` runs over the whole panel."""
+    expression = parse(sql, role)
+    dialect.require_repeatable(expression, role)
+
+    def over_panel(node: Expression) -> Expression | None:
+        if node.kind == "SUBQUERY":
+            return node
+        return template("(SELECT $1 FROM panel)", node) if dialect.is_aggregate(node) else None
+
+    return expression.replace(over_panel)
+
+
+def _readable(expression: Expression, units: Units, decided: Mapping[str, pa.Array], rule: Rule, role: str) -> pa.Table:
+    """Gather what an output reads: earlier results first, then models' scores, then the panel."""
+    earlier = {name.lower(): values for name, values in decided.items()}
+    models = {name.lower(): (name, model) for name, model in rule.models.items()}
+    columns = {"#": pa.array(np.arange(len(units)))}
+    for name in expression.columns:
+        key = name.lower()
+        if key in earlier:
+            columns[key] = earlier[key]
+        elif key in models:
+            features = {each.lower(): _column(units, each, role) for each in models[key][1].features}
+            columns[key] = pa.array(model_scores(*models[key], pa.table(features)), from_pandas=True)
+        else:
+            columns[key] = _column(units, name, role)
+    return pa.table(columns)
+
+
+def _output(connection: Connection, expression: Expression, panel: pa.Table, role: str) -> pa.ChunkedArray:
+    query = f'SELECT "#", {expression.sql} AS "#value" FROM panel'
+    connection.register("panel", panel)
+    try:
+        result = connection.sql(query).to_arrow_table()
+    except duckdb.Error as error:
+        if "recommended" not in panel.column_names or panel["recommended"].type != pa.bool_():
+            raise InputError(f"{role}: {first_line(error)}") from None
+        # DuckDB does no arithmetic on flags, and `500 * recommended` is natural to write.
+        position = panel.column_names.index("recommended")
+        as_number = panel.set_column(position, "recommended", panel["recommended"].cast(pa.int32()))
+        return _output(connection, expression, as_number, role)
+    if result.num_columns != 2:
+        raise InputError(f"{role}: it gives several columns. Write one value for each unit.")
+    values = result["#value"].take(np.argsort(result["#"].to_numpy(), kind="stable"))  # windows reorder rows
+    if pa.types.is_decimal(values.type):
+        values = pa.chunked_array([pa.array(dialect.floats(values), from_pandas=True)])
+    return dialect.arrow_column(values, role)

@@ -1,0 +1,167 @@
+"""The SQL that a rule may use, and the locked connection on which it runs."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dagster_quasi.estimation.database import Connection, connect, first_line, lock
+from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.rules.expression import CLOCK_KEYWORDS, Expression, ask_parser, call
+
+# DuckDB scans each batch of a table on one thread.
+BATCH_ROWS = 61_440
+
+# Hart's rational approximation to the normal tail, good to 1e-15: highest power first.
+_TAIL_NUMERATOR = (
+    *(3.52624965998911e-2, 0.700383064443688, 6.37396220353165, 33.912866078383),
+    *(112.079291497871, 221.213596169931, 220.206867912376),
+)
+_TAIL_DENOMINATOR = (
+    *(8.83883476483184e-2, 1.75566716318264, 16.064177579207, 86.7807322029461),
+    *(296.564248779674, 637.333633378831, 793.826512519948, 440.413735824752),
+)
+_CLOCK_FUNCTIONS = CLOCK_KEYWORDS | {
+    *("now", "today", "ago", "get_current_time", "get_current_timestamp", "transaction_timestamp"),
+    *("current_localtime", "current_localtimestamp", "current_setting", "getvariable", "txid_current"),
+}
+_AGGREGATE_MACROS = {"geomean", "geometric_mean", "wavg", "weighted_avg"}
+_PARTIAL_FUNCTIONS = {"sqrt", "ln", "log", "log2", "log10", "pow", "acos", "asin", "acosh", "atanh", "/", "%"}
+
+
+def double(value: float) -> str:
+    """Write a number so that DuckDB reads the same double, and not a decimal."""
+    return f"({value:.17e})"
+
+
+def polynomial(coefficients: Sequence[float], variable: str) -> str:
+    """Write a polynomial, given from its highest power down."""
+    if len(coefficients) > 12:  # written out, a long one would be slow to plan
+        return f"list_reduce([{', '.join(map(double, coefficients))}], lambda total, c: total * {variable} + c)"
+    sql = double(coefficients[0])
+    for coefficient in coefficients[1:]:
+        sql = f"({sql} * {variable} + {double(coefficient)})"
+    return sql
+
+
+def rule_connection() -> Connection:
+    """Open a database that can reach no file, with the functions that rules may add to DuckDB's."""
+    connection = connect()
+    ratio = f"{polynomial(_TAIL_NUMERATOR, 'abs(z)')} / {polynomial(_TAIL_DENOMINATOR, 'abs(z)')}"
+    tail = f"CASE WHEN abs(z) > 38 THEN 0 ELSE exp(-z * z / 2) * {ratio} END"
+    # The lambda evaluates the argument once, where a plain macro would repeat it.
+    connection.execute(
+        "CREATE MACRO normal_cdf(x) AS "
+        f"list_transform([x::DOUBLE], lambda z: CASE WHEN z > 0 THEN 1 - {tail} ELSE {tail} END)[1]"
+    )
+    connection.execute("CREATE MACRO nan_to_null(x) AS CASE WHEN isnan(TRY_CAST(x AS DOUBLE)) THEN NULL ELSE x END")
+    return lock(connection)
+
+
+def undefined_as_null(expression: Expression) -> Expression:
+    """Make `sqrt(-1)` and `0 / 0` NULL. DuckDB gives NaN, which it ranks above every cutoff."""
+
+    def guard(node: Expression) -> Expression:
+        if node.op not in _PARTIAL_FUNCTIONS or not node.args:
+            return node
+        last = node.args[-1]
+        literal = last.syntax["literal"] if last.op == "constant" else {}
+        if node.op in ("/", "%") and literal.get("text", "").strip("0."):
+            return node
+        return node if node.op == "pow" and literal.get("kind") == "INTEGER" else call("nan_to_null", node)
+
+    return expression.rewrite(guard)
+
+
+@cache
+def _function_kinds() -> dict[str, str]:
+    rows = ask_parser(
+        "SELECT DISTINCT function_name, CASE WHEN stability = 'VOLATILE' THEN 'volatile' ELSE function_type END "
+        "FROM duckdb_functions() WHERE function_type = 'aggregate' OR stability = 'VOLATILE'"
+    )
+    return dict(rows) | dict.fromkeys(_AGGREGATE_MACROS, "aggregate") | dict.fromkeys(_CLOCK_FUNCTIONS, "volatile")
+
+
+def is_aggregate(node: Expression) -> bool:
+    return node.kind == "FUNCTION" and _function_kinds().get(node.op) == "aggregate"
+
+
+def require_repeatable(expression: Expression, role: str) -> None:
+    """Refuse what would give another answer on another day, or another number of rows or columns."""
+    for node in expression.walk():
+        clock = (node.op == "column" and node.name.lower() in CLOCK_KEYWORDS) or (
+            node.op == "age" and len(node.args) == 1
+        )
+        if clock or (node.kind == "FUNCTION" and _function_kinds().get(node.op) == "volatile"):
+            raise InputError(
+                f"{role}: {node.sql} changes from run to run. For a lottery, write the probability (such as 0.5) and "
+                "name the column with the real draw in `rule.recorded`; for a date, write it out."
+            )
+        if node.kind in ("PARAMETER", "POSITIONAL_REFERENCE") or node.op in ("unnest", "unlist"):
+            raise InputError(f"{role}: {node.sql} isn't one value for each unit. Name the columns themselves.")
+
+
+def require_one_row(expression: Expression, role: str) -> None:
+    """Refuse all but a repeatable function of one unit's own columns."""
+    for node in expression.walk():
+        kinds = {"WINDOW": "a window function", "SUBQUERY": "a subquery", "STAR": "a set of columns"}
+        if what := "an aggregate" if is_aggregate(node) else kinds.get(node.kind):
+            raise InputError(
+                f"{role}: {node.sql} is {what}, but a rule is a function of one unit's own row. Compute a cutoff "
+                "that depends on everyone as a column in `panel`, and use that column here."
+            )
+    require_repeatable(expression, role)
+
+
+def resolve(name: str, present: Iterable[object], role: str) -> str:
+    """Return the column that `name` means: itself, or else the same in another letter case."""
+    names = [each for each in present if isinstance(each, str)]
+    matches = [each for each in names if each == name] or [each for each in names if each.lower() == name.lower()]
+    if not matches:
+        raise InputError(f"{role}: there is no column {name!r}. {suggestion(name, names)}")
+    if len(matches) > 1:
+        raise InputError(f"{role}: {name!r} could mean any of the columns {matches}. Rename all but one.")
+    return matches[0]
+
+
+def arrow_column(values: pd.Series | pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+    """Return a column in Arrow's form, in which a missing number is null and never NaN."""
+    if isinstance(values, pd.Series):
+        try:
+            converted = pa.array(values, from_pandas=True)
+        except pa.ArrowException as error:
+            raise InputError(f"rule: column {name!r} mixes types ({error}). Give it one type.") from None
+        values = converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if pa.types.is_floating(values.type) and np.isnan(numbers := values.to_numpy()).sum() > values.null_count:
+        return pa.chunked_array([pa.array(numbers, from_pandas=True)])
+    return values
+
+
+def select(connection: Connection, table: pa.Table, expressions: Sequence[str], role: str) -> list[pa.ChunkedArray]:
+    """Evaluate expressions on each row of a table, in its order."""
+    connection.register("unit", pa.Table.from_batches(table.to_batches(BATCH_ROWS), table.schema))
+    items = ", ".join(f'{sql} AS "#{position}"' for position, sql in enumerate(expressions))
+    try:
+        return list(connection.sql(f"SELECT {items} FROM unit").to_arrow_table().columns)
+    except duckdb.Error as error:
+        raise InputError(f"{role}: {first_line(error)}") from None
+    finally:
+        connection.unregister("unit")
+
+
+def floats(values: pa.ChunkedArray) -> Floats:
+    """Return numbers or flags as floats, with NaN for null."""
+    if pa.types.is_decimal(values.type):  # through text, which rounds correctly: Arrow's own cast misses 0.3
+        values = values.cast(pa.string())
+    return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(), dtype=np.float64)
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = (pa.types.is_boolean, pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+    return any(test(kind) for test in tests)

@@ -1,0 +1,231 @@
+"""Fitted models whose scores a rule may use: ONNX, scikit-learn's interface, or a Python function."""
+
+import hashlib
+import importlib
+import io
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.inference.sample import Floats
+
+_ONNX_TYPES = {"float": np.float32, "double": np.float64, "int64": np.int64, "int32": np.int32, "string": object}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """A model's bytes, so that it can travel to a worker that has no copy of the study."""
+
+    name: str
+    content: bytes
+    function: str | None = None
+
+
+class Model:
+    """One number for each unit, from some columns.
+
+    `predictor` is a fitted estimator (a classifier gives the probability of class 1), or a function from a
+    DataFrame of the `features` to one number a row.
+    """
+
+    def __init__(self, predictor: Any, features: Sequence[str]) -> None:
+        self.source = predictor
+        self.features = (features,) if isinstance(features, str) else tuple(features)
+
+    @classmethod
+    def from_file(cls, path: str | Path, features: Sequence[str], function: str | None = None) -> "Model":
+        """Read an `.onnx` or `.joblib` file, or a `function` of a `.py` file. The last two run the file's code."""
+        try:
+            return cls(ModelFile(Path(path).name, Path(path).read_bytes(), function), features)
+        except OSError as error:
+            raise InputError(f"rule.models: can't read {path}: {error.strerror}. Check the path.") from None
+
+    @classmethod
+    def of(cls, model: "Model | Mapping[str, Any]") -> "Model":
+        """Accept the keys of the study file too: `features`, with `path` or `python`."""
+        if isinstance(model, Model):
+            return model
+        if not isinstance(model, Mapping) or set(model) not in ({"path", "features"}, {"python", "features"}):
+            raise InputError(
+                "models: give each as Model(predictor, features), or as `features` with `path` or `python`."
+            )
+        if "path" in model:
+            return cls.from_file(model["path"], model["features"])
+        if callable(model["python"]):
+            return cls(model["python"], model["features"])
+        path, _, function = model["python"].rpartition(":")
+        return cls.from_file(path, model["features"], function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self.source, self.features)
+
+    @cached_property
+    def predictor(self) -> Any:
+        return _load(self.source) if isinstance(self.source, ModelFile) else self.source
+
+    def predict(self, features: pd.DataFrame, role: str) -> Floats:
+        """Score the rows. A row with a missing feature scores NaN unless the model itself can handle it."""
+        try:
+            predictor = self.predictor
+        except Exception as error:
+            raise InputError(f"{role}: {self.source.name} can't be loaded: {_reason(error)}") from error
+        missing = features.isna().to_numpy()
+        if not missing.any():
+            return _complete_scores(predictor, features, role) if len(features) else np.empty(0)
+        scores = np.full(len(features), np.nan)
+        patterns = pd.DataFrame(np.packbits(missing, axis=1))
+        for rows in patterns.groupby(list(patterns.columns)).indices.values():
+            if not missing[rows[0]].any():
+                scores[rows] = _complete_scores(predictor, features.iloc[rows], role)
+                continue
+            try:
+                scores[rows] = _scores(predictor, features.iloc[rows], role)
+            except InputError:
+                continue  # no score; the rule is then NULL, and such units are counted
+        return scores
+
+
+def _reason(error: Exception) -> str:
+    text = " ".join(str(error).split())[:400]
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+
+
+def _complete_scores(predictor: Any, features: pd.DataFrame, role: str) -> Floats:
+    scores = _scores(predictor, features, role)
+    if (undefined := np.isnan(scores)).any():
+        example = dict(list(features.iloc[int(undefined.argmax())].to_dict().items())[:6])
+        raise InputError(
+            f"{role}: the model returned NaN for {undefined.sum():,} rows, such as {example}. It must give a number "
+            "for every unit, and for the points around each unit."
+        )
+    return scores
+
+
+def _scores(predictor: Any, features: pd.DataFrame, role: str) -> Floats:
+    try:
+        result = _estimator_scores(predictor, features) if _is_estimator(predictor) else predictor(features.copy(False))
+        scores = np.asarray(result, dtype=np.float64)
+    except Exception as error:
+        raise InputError(f"{role}: the model failed on its `features`: {_reason(error)}") from error
+    if scores.shape not in ((len(features),), (len(features), 1)):
+        raise InputError(
+            f"{role}: the model returned values of shape {scores.shape} for {len(features):,} rows. The length must "
+            "match: one number a row."
+        )
+    return scores.reshape(-1)
+
+
+def _is_estimator(predictor: Any) -> bool:
+    return hasattr(predictor, "predict") or hasattr(predictor, "predict_proba")
+
+
+def feature_order(estimator: Any, features: Sequence[str]) -> list[int]:
+    """Return the positions of `features` in the order of training: by name if the names match, else as listed."""
+    listed = [name.lower() for name in features]
+    trained = [str(name).lower() for name in getattr(estimator, "feature_names_in_", ())]
+    return [listed.index(name) for name in trained] if sorted(trained) == sorted(listed) else list(range(len(listed)))
+
+
+def positive_class(classes: Sequence[Any]) -> int:
+    """Return the position of class 1, or of the second of two other labels."""
+    labels = list(classes)
+    if len(labels) != 2 and 1 not in labels:
+        raise InputError(f"its classes are {labels}, and none is 1. Wrap it in a Python function that picks one.")
+    return labels.index(1) if 1 in labels else 1
+
+
+def _estimator_scores(estimator: Any, features: pd.DataFrame) -> Any:
+    trained = getattr(estimator, "feature_names_in_", None)
+    data: Any = features
+    if trained is not None and len(trained) == features.shape[1]:
+        data = features.iloc[:, feature_order(estimator, list(features.columns))].set_axis(list(trained), axis=1)
+    elif trained is None and hasattr(estimator, "n_features_in_"):
+        data = features.to_numpy()  # it was fitted without names, and would warn about ours
+    if not hasattr(estimator, "predict_proba"):
+        return estimator.predict(data)
+    probabilities = np.asarray(estimator.predict_proba(data))
+    if probabilities.ndim == 1:
+        return probabilities
+    return probabilities[:, positive_class(getattr(estimator, "classes_", range(probabilities.shape[1])))]
+
+
+@lru_cache(maxsize=8)
+def _load(file: ModelFile) -> Any:
+    """Load once in each process, however many blocks of units bring the same bytes."""
+    if file.function is not None:
+        return _python_function(file, file.function)
+    suffix = Path(file.name).suffix.lower()
+    if suffix == ".onnx":
+        return _OnnxModel(file.content)
+    if suffix not in (".joblib", ".pkl", ".pickle"):
+        raise InputError("its name must end in .onnx or .joblib. For Python code, use `python: file.py:function`.")
+    predictor = _extra("joblib", "sklearn").load(io.BytesIO(file.content))
+    if not (_is_estimator(predictor) or callable(predictor)):
+        raise InputError(f"it holds a {type(predictor).__name__}, which has no `predict`. Save the fitted model alone.")
+    return predictor
+
+
+def _extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"it needs {module}. Run `pip install 'dagster-quasi[{extra}]'`.") from None
+
+
+def _python_function(file: ModelFile, name: str) -> Callable[[pd.DataFrame], Any]:
+    module = ModuleType(f"quasi_model_{hashlib.sha256(file.content).hexdigest()[:16]}")
+    module.__file__ = file.name
+    sys.modules[module.__name__] = module  # dataclasses look their module up here
+    exec(compile(file.content, file.name, "exec"), vars(module))
+    functions = {key: value for key, value in vars(module).items() if callable(value)}
+    if name not in functions:
+        raise InputError(f"it has no function {name!r}. {suggestion(name, functions)}")
+    return functions[name]
+
+
+class _OnnxModel:
+    """A graph with one input for all features, or one input for each."""
+
+    def __init__(self, content: bytes) -> None:
+        runtime = _extra("onnxruntime", "onnx")
+        options = runtime.SessionOptions()
+        options.log_severity_level = 4  # errors reach the user as exceptions
+        self.session = runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+        outputs = [output.name for output in self.session.get_outputs()]
+        self.output = next((name for name in outputs if "prob" in name.lower()), outputs[0])
+
+    def __call__(self, features: pd.DataFrame) -> Any:
+        result = self.session.run([self.output], self._feed(features))[0]
+        if isinstance(result, list):  # one {class: probability} a row
+            classes = sorted(result[0])
+            label = classes[positive_class(classes)]
+            return [row[label] for row in result]
+        classifier = result.ndim == 2 and (result.shape[1] == 2 or "prob" in self.output.lower())
+        return result[:, 1] if classifier and result.shape[1] > 1 else result
+
+    def _feed(self, features: pd.DataFrame) -> dict[str, Any]:
+        inputs = self.session.get_inputs()
+        if len(inputs) == 1:
+            parts = [features]
+        elif len(inputs) == features.shape[1]:
+            positions = {name.lower(): position for position, name in enumerate(features.columns)}
+            by_name = all(each.name.lower() in positions for each in inputs)
+            parts = [
+                features.iloc[:, [positions[each.name.lower()] if by_name else i]] for i, each in enumerate(inputs)
+            ]
+        else:
+            raise InputError(f"the graph has {len(inputs)} inputs, but `features` lists {features.shape[1]}.")
+        feed = {}
+        for each, part in zip(inputs, parts, strict=True):
+            kind = _ONNX_TYPES.get(each.type.removeprefix("tensor(").removesuffix(")"), np.float32)
+            values = np.ascontiguousarray(part.to_numpy(), dtype=kind)
+            feed[each.name] = values.reshape(-1) if len(each.shape) == 1 else values
+        return feed

@@ -1,5 +1,6 @@
 """Readers of raw files."""
 
 from dagster_quasi.assets.sources.base import Source
+from dagster_quasi.assets.sources.table import TableSource
 
-FORMATS: dict[str, type[Source]] = {}
+FORMATS: dict[str, type[Source]] = {"table": TableSource}

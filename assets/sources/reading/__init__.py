@@ -1,0 +1,1 @@
+"""The one path from a user's file to typed columns, which every source format shares."""

@@ -1,0 +1,149 @@
+"""Open any supported file as a view in one DuckDB connection."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from dagster_quasi.assets.sources.base import SourceFile
+from dagster_quasi.assets.sources.reading import archives, typed_files
+from dagster_quasi.assets.sources.reading.delimited import open_delimited
+from dagster_quasi.assets.sources.reading.encoding import as_utf8
+from dagster_quasi.assets.sources.reading.json_records import error_page, is_json, open_json
+from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, Scratch, name_key, no_rows, tidy_name
+from dagster_quasi.assets.sources.reading.spellings import macros
+from dagster_quasi.assets.sources.reading.workbooks import write_sheet
+from dagster_quasi.estimation.database import Connection, connect, first_line, literal
+from dagster_quasi.estimation.errors import InputError
+
+ROW_GROUP_CELLS = 4_000_000
+_MARKUP = re.compile(r"<(!doctype|!--|\?xml|(html|head|body|title|h1|div|meta|error)\b)", re.IGNORECASE)
+
+
+class Reader:
+    def __init__(self, options: FileSource, scratch: Scratch, connection: Connection) -> None:
+        self.options = options
+        self.scratch = scratch
+        self.connection = connection
+        self.opened: list[RawTable] = []
+        self._names = 0
+
+    def unpack(self, file: SourceFile, wanted: Callable[[str], bool] = bool) -> Iterator[SourceFile]:
+        return archives.unpack(file, self.scratch, wanted)
+
+    def tables(self, files: Sequence[SourceFile]) -> list[RawTable]:
+        """Open every table in some files and archives."""
+        return [self.open(part) for file in files for part in self.unpack(file)]
+
+    def open(self, file: SourceFile, names: Sequence[str] | None = None) -> RawTable:
+        """Open one unpacked file. `names` are the columns of a text file that normally has no header."""
+        table = self._open(file, names)
+        renamed = {name_key(old): new for new, old in self.options.columns.items()}
+        table.columns = [
+            replace(column, name=tidy_name(renamed.get(name_key(column.name), column.name))) for column in table.columns
+        ]
+        table.view = self.new_name()
+        self.connection.execute(f"CREATE VIEW {table.view} AS {table.query}")
+        self.opened.append(table)
+        if not self.run(f"SELECT 1 FROM {table.view} LIMIT 1", table):
+            raise no_rows(table.name)
+        return table
+
+    def stage(self, table: RawTable, columns: Sequence[Column], where: str = "true") -> RawTable:
+        """Load part of a table, so that the file is parsed once however often that part is queried."""
+        view = self.new_name()
+        picked = ", ".join(dict.fromkeys(column.sql for column in columns))
+        self.run(f"CREATE TABLE {view} AS SELECT {picked} FROM {table.view} WHERE {where}", table)
+        return replace(table, view=view, repair=None)
+
+    def run(self, sql: str, *tables: RawTable) -> list[tuple[Any, ...]]:
+        """Run a statement that reads `tables`. If DuckDB can't parse one, repair or refuse it, and try again."""
+        try:
+            return self.connection.execute(sql).fetchall()
+        except (duckdb.OutOfMemoryException, duckdb.InterruptException):
+            raise
+        except duckdb.Error as error:
+            repairs = [(table, table.repair) for table in tables if table.repair]
+            if not repairs or SURPRISE in str(error):
+                raise
+        for table, repair in repairs:
+            table.query, table.repair = repair(), None
+            self.connection.execute(f"CREATE OR REPLACE VIEW {table.view} AS {table.query}")
+        return self.connection.execute(sql).fetchall()
+
+    def write(self, query: str, target: Path, *tables: RawTable, width: int = 1) -> int:
+        """Write a query's rows as Parquet, in order, and return their number."""
+        rows = max(2048, min(122_880, ROW_GROUP_CELLS // width))
+        settings = f"FORMAT parquet, ROW_GROUP_SIZE {rows}, USE_TMP_FILE false"
+        return int(self.run(f"COPY ({query}) TO {literal(target)} ({settings})", *tables)[0][0])
+
+    def new_name(self) -> str:
+        self._names += 1
+        return f"t{self._names}"
+
+    def guesses(self) -> dict[str, dict[str, Any]]:
+        """Return how each file was read, for the trace."""
+        return {table.name: table.guesses for table in self.opened}
+
+    def _open(self, file: SourceFile, names: Sequence[str] | None) -> RawTable:
+        kind = archives.kind_of(file)
+        guesses: dict[str, Any] = {"container": kind}
+        if kind == "pdf":
+            raise InputError(f"{file.name}: this is a PDF, not a table. Narrow the source's `files` to leave it out.")
+        if kind == "parquet":
+            table = typed_files.open_parquet(file.name, file.path, self.connection)
+        elif kind in typed_files.READERS:
+            typed_files.write_as_parquet(file, kind, self.options.encoding, copy := self.scratch.new())
+            table = typed_files.open_parquet(file.name, copy, self.connection)
+        elif kind == "workbook":
+            guesses["sheet"] = write_sheet(file, self.options, copy := self.scratch.new())
+            as_written = self.options.model_copy(update={"separator": ","})
+            table = open_delimited(file.name, copy, as_written, self.scratch, names)
+            del table.guesses["separator"]
+        else:
+            path, guesses["encoding"] = as_utf8(file, self.options.encoding, self.scratch)
+            table = self._open_text(file.name, path, names)
+        table.guesses.update(guesses)
+        return table
+
+    def _open_text(self, name: str, path: Path, names: Sequence[str] | None) -> RawTable:
+        with path.open(encoding="utf-8") as stream:
+            start = stream.read(4000)
+        marked, start = start.startswith("\ufeff"), start.lstrip("\ufeff \t\n")
+        if _MARKUP.match(start):
+            raise error_page(name, "an HTML or XML page", start)
+        if start.startswith("version https://git-lfs"):
+            raise InputError(f"{name}: this is a Git LFS pointer, not the data. Run `git lfs pull`.")
+        if not is_json(start):
+            return open_delimited(name, path, self.options, self.scratch, names)
+        if marked:  # DuckDB's JSON reader refuses a byte-order mark
+            with (
+                path.open(encoding="utf-8-sig") as stream,
+                (path := self.scratch.new()).open("w", encoding="utf-8") as copy,
+            ):
+                shutil.copyfileobj(stream, copy)
+        return open_json(name, path, start, self.connection)
+
+
+SURPRISE = "a value unlike the first rows"  # the text of the error that `stacking` raises on purpose inside a query
+
+
+@contextmanager
+def reading(options: FileSource, scratch: Path | None = None) -> Iterator[Reader]:
+    """Give a reader whose unpacked and rewritten files are removed afterwards."""
+    with tempfile.TemporaryDirectory(dir=scratch) as folder, connect(spill=Path(folder) / "spill") as connection:
+        if options.date_format:
+            try:
+                connection.execute(f"SELECT try_strptime('', {literal(options.date_format)})").fetchall()
+            except duckdb.Error as error:
+                raise InputError(f"date_format: {first_line(error)}. Write it like '%d/%m/%Y'.") from None
+        for statement in macros(options):
+            connection.execute(statement)
+        yield Reader(options, Scratch(Path(folder)), connection)

@@ -1,0 +1,223 @@
+"""Type every column of some tables, and stack them by column name into one Parquet file.
+
+Types come from all rows. To read a clean file only once, plain columns are typed from the first rows, under a guard
+that stops the query at the first value unlike them; only then is every row surveyed.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import duckdb
+
+from dagster_quasi.assets.sources.reading.conversion import (
+    SQL_TYPES,
+    converted,
+    first_misfit,
+    is_text,
+    record,
+    stored_type,
+    verify,
+)
+from dagster_quasi.assets.sources.reading.inference import Inference, Plan, Problem
+from dagster_quasi.assets.sources.reading.raw_table import UNTYPED, Column, RawTable, name_key
+from dagster_quasi.assets.sources.reading.reader import SURPRISE, Reader
+from dagster_quasi.assets.sources.reading.spellings import FALSE, TRUE, sql_list
+from dagster_quasi.assets.sources.reading.survey import Survey, survey
+from dagster_quasi.estimation.database import identifier
+
+SAMPLE_CELLS = 200_000
+CCN_NAMES = {"ccn", "provider ccn", "provider_ccn"}
+
+# For each type: the shapes that count as plain, a cheap test that a value is one of them, and its conversion.
+_PLAIN = {
+    "integer": ({"bit", "whole"}, "TRY_CAST({x} AS BIGINT)::VARCHAR = {x}", "{x}::BIGINT"),
+    "number": (
+        {"bit", "whole", "point", "point_three", "scaled"},
+        # DuckDB's own cast also takes 007, 1_000, +-1 and nan.
+        "{x} >= '-' AND {x} < ':' AND NOT ({x} >= '00' AND {x} < '0:') AND NOT contains({x}, '_') "
+        "AND isfinite(TRY_CAST({x} AS DOUBLE))",
+        "{x}::DOUBLE",
+    ),
+    "date": ({"date"}, "strlen({x}) = 10 AND TRY_CAST({x} AS DATE)::VARCHAR = {x}", "{x}::DATE"),
+    "boolean": ({"flag", "bit"}, f"upper({{x}}) IN ({sql_list([*TRUE, *FALSE, '0', '1'])})", "as_flag({x})"),
+}
+
+
+@dataclass
+class Stacked:
+    rows: int = 0
+    types: dict[str, str] = field(default_factory=dict)
+    ambiguous: dict[str, str] = field(default_factory=dict)
+    not_numeric: dict[str, str] = field(default_factory=dict)
+    absent: dict[str, list[str]] = field(default_factory=dict)  # column: the files that lack it
+
+
+@dataclass
+class _Planned:
+    table: RawTable
+    column: Column
+    plan: Plan
+    guarded: bool = False
+
+
+def stack(reader: Reader, tables: Sequence[RawTable], target: Path) -> Stacked:
+    try:
+        return _stack(reader, tables, target, hopeful=True)
+    except duckdb.InvalidInputException as error:
+        if SURPRISE not in str(error):
+            raise
+    return _stack(reader, tables, target, hopeful=False)
+
+
+def _stack(reader: Reader, tables: Sequence[RawTable], target: Path, *, hopeful: bool) -> Stacked:
+    result = Stacked()
+    by_key: dict[str, list[_Planned]] = {}
+    for table in tables:
+        for each in _named(_plan_table(reader, table, hopeful=hopeful), result):
+            by_key.setdefault(each.column.name.lower(), []).append(each)
+    picks: dict[RawTable, list[str]] = {table: [] for table in tables}
+    for parts in by_key.values():
+        name, common = parts[0].column.name, _common_type([each.plan.type for each in parts])
+        result.types[name] = "text" if common == "code" else common
+        values = {each.table: _value(each, common) for each in parts}
+        for table in tables:
+            picks[table].append(f"{values.get(table, 'NULL')} AS {identifier(name)}")
+        if lacking := [table.name for table in tables if table not in values]:
+            result.absent[name] = lacking
+        _keep_problem(name, parts, result)
+    query = " UNION ALL ".join(f"SELECT {', '.join(picks[table])} FROM {table.view}" for table in tables)
+    result.rows = reader.write(query, target, *tables, width=len(by_key))
+    return result
+
+
+def _plan_table(reader: Reader, table: RawTable, *, hopeful: bool) -> list[_Planned]:
+    declared = {name_key(name): type for name, type in reader.options.types.items()}
+    types = {column.sql: declared.get(column.name.lower()) for column in table.columns}
+    texts = [column for column in table.columns if is_text(column) and types[column.sql] != "text"]
+    limit = max(100, SAMPLE_CELLS // max(len(texts), 1))
+    surveys = survey(reader, table, texts, limit)
+    first = Inference(reader.options, table, surveys.values(), american=False)
+    unsettled = [
+        column
+        for column in texts
+        if surveys[column.sql].rows == limit and (types[column.sql] or not _stays_text(column, surveys[column.sql]))
+    ]
+    guarded = {
+        column.sql
+        for column in unsettled
+        if hopeful and not types[column.sql] and _is_plain(reader, first.plan(surveys[column.sql]), surveys[column.sql])
+    }
+    surveys |= survey(reader, table, [column for column in unsettled if column.sql not in guarded])
+    inference = Inference(reader.options, table, surveys.values(), american=False)
+    planned = []
+    for column in table.columns:
+        plan = _plan_column(inference, column, surveys.get(column.sql), types[column.sql])
+        if types[column.sql]:
+            verify(reader, table, column, plan)
+        elif column.name.lower() in CCN_NAMES and _lost_zeros(reader, table, column):
+            plan = Plan("ccn")
+            guarded.discard(column.sql)
+        elif column.sql in guarded and plan.problem:  # later rows may yet settle it
+            return _plan_table(reader, table, hopeful=False)
+        if column.sql in surveys:
+            record(table, column, plan, surveys[column.sql].shapes)
+        planned.append(_Planned(table, column, plan, column.sql in guarded))
+    return planned
+
+
+def _plan_column(inference: Inference, column: Column, found: Survey | None, declared: str | None) -> Plan:
+    if found is None:
+        return Plan(declared or stored_type(column))
+    plan = inference.plan(found, declared)
+    if declared or column.type == UNTYPED or plan.type == "boolean":
+        return plan
+    # The file says that this column is text, and text it stays.
+    if plan.type in {"integer", "number"}:
+        explanation = "stored as text. To read the column as numbers, say so under the source's `types`."
+        return Plan("text", problem=Problem("not_numeric", found.example(found.shapes), explanation))
+    return plan if plan.type in {"date", "timestamp"} or plan.problem else Plan("text")
+
+
+def _stays_text(column: Column, found: Survey) -> bool:
+    """Tell whether no later row can change the column's type."""
+    return "text" in found.shapes or (column.type != UNTYPED and bool(found.shapes & {"whole", "padded", "point"}))
+
+
+def _is_plain(reader: Reader, plan: Plan, found: Survey) -> bool:
+    if plan.type not in _PLAIN or reader.options.decimal == "," or found.traits:
+        return False
+    if plan.type == "date" and (reader.options.date_format or not found.first["date"].value[4:5] == "-"):
+        return False
+    return found.shapes <= _PLAIN[plan.type][0]
+
+
+def _lost_zeros(reader: Reader, table: RawTable, column: Column) -> bool:
+    short = rf"regexp_full_match(trim({column.sql}::VARCHAR), '\d{{5}}(\.0)?')"
+    has_short = reader.run(f"SELECT 1 FROM {table.view} WHERE {short} LIMIT 1", table)
+    return bool(has_short) and first_misfit(reader, table, column, Plan("ccn")) is None
+
+
+def _named(planned: list[_Planned], result: Stacked) -> list[_Planned]:
+    """Give every column a name of its own, and drop those with neither a name nor a value."""
+    counts = Counter(each.column.name.lower() for each in planned)
+    taken: set[str] = set()
+    kept = []
+    for position, each in enumerate(planned, 1):
+        name = each.column.name
+        if not name and each.plan.type == "empty":
+            continue
+        if name and counts[name.lower()] > 1 and name.lower() not in taken:
+            result.ambiguous[name] = each.table.repeated(name)
+        while not name or name.lower() in taken or (name != each.column.name and name.lower() in counts):
+            name = f"{name or 'column'}_{position}"
+        taken.add(name.lower())
+        kept.append(replace(each, column=replace(each.column, name=name)))
+    return kept
+
+
+def _common_type(types: list[str]) -> str:
+    found = set(types) - {"empty"}
+    if len(found) <= 1:
+        return found.pop() if found else "number"
+    for widest, narrower in [
+        ("integer", {"boolean"}),
+        ("number", {"boolean", "integer"}),
+        ("timestamp", {"date"}),
+        ("code", {"integer", "ccn"}),
+    ]:
+        if found <= {widest, *narrower}:
+            return widest
+    return "text"
+
+
+def _value(each: _Planned, common: str) -> str:
+    column, plan = each.column, each.plan
+    if common in {"text", "code"}:
+        return converted(column, plan if plan.type == "ccn" else Plan(common))
+    if plan.type == "empty":
+        return f"NULL::{SQL_TYPES.get(common, common)}"
+    value = converted(column, plan)
+    if each.guarded:
+        _, test, cast = (part if isinstance(part, set) else part.format(x=column.sql) for part in _PLAIN[plan.type])
+        cast = f"unless_coded({cast})" if plan.type in {"integer", "number"} else cast
+        value = (
+            f"CASE WHEN is_listed({column.sql}) THEN NULL WHEN {test} THEN {cast} "
+            f"WHEN NOT is_missing(trim({column.sql})) THEN error('{SURPRISE}') END"
+        )
+    return value if plan.type == common else f"CAST({value} AS {SQL_TYPES[common]})"
+
+
+def _keep_problem(name: str, parts: list[_Planned], result: Stacked) -> None:
+    for each in parts:
+        if problem := each.plan.problem:
+            messages = result.ambiguous if problem.kind == "ambiguous" else result.not_numeric
+            if name not in messages:
+                messages[name] = problem.message(each.table, each.column)
+    types = {each.plan.type: each.table.name for each in reversed(parts) if each.plan.type != "empty"}
+    if result.types[name] == "text" and types.keys() & {"integer", "number", "boolean"}:
+        held = " but ".join(f"{type} in {file}" for type, file in types.items())
+        result.not_numeric.setdefault(
+            name, f"Column {name!r} is {held}. Correct the files, or set its type in `types`."
+        )

@@ -1,0 +1,57 @@
+"""Count the shapes of the values in a table's text columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable
+from dagster_quasi.assets.sources.reading.reader import Reader
+
+
+@dataclass(frozen=True, order=True)
+class Example:
+    row: int
+    value: str
+
+
+@dataclass
+class Survey:
+    """What one column holds. Empty values have no shape."""
+
+    first: dict[str, Example] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=dict)
+    traits: set[str] = field(default_factory=set)  # `time`, `percent`
+    rows: int = 0
+
+    @property
+    def shapes(self) -> set[str]:
+        return set(self.first) - {"missing"}
+
+    def example(self, shapes: set[str]) -> Example:
+        return min(self.first[shape] for shape in shapes & set(self.first))
+
+
+def survey(reader: Reader, table: RawTable, columns: Sequence[Column], limit: int | None = None) -> dict[str, Survey]:
+    """Survey the first `limit` rows, or all, in one scan. The result is keyed by each column's name in the view."""
+    surveys = {column.sql: Survey() for column in columns}
+    if not surveys:
+        return surveys
+    names = ", ".join(surveys)
+    # One long column keeps the query's size the same however wide the table is.
+    found = reader.run(
+        f"""SELECT name, shape(value), count(*), min(number), arg_min(value, number) FROM (
+            SELECT number, name, trim(value) AS value FROM (
+                SELECT row_number() OVER () AS number, * FROM (
+                    SELECT {names} FROM {table.view} {f"LIMIT {limit}" if limit else ""})
+            ) UNPIVOT INCLUDE NULLS (value FOR name IN ({names}))
+        ) GROUP BY ALL ORDER BY min(number)""",
+        table,
+    )
+    for name, label, count, row, value in found:
+        shape, *traits = label.split("+")
+        each = surveys[name]
+        each.rows += count
+        each.traits.update(traits)
+        if shape != "empty":
+            each.first.setdefault(shape, Example(row, value))
+            each.counts[shape] = each.counts.get(shape, 0) + count
+    return surveys

@@ -1,0 +1,1 @@
+"""Format `hcris`: Medicare hospital cost reports (form CMS-2552-10), raw or public-use."""

@@ -1,0 +1,146 @@
+"""What is suspicious in the cost reports. Nothing here changes a value."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from dagster_quasi.assets.sources.hcris.cells import Cell
+from dagster_quasi.assets.sources.hcris.fiscal_year import DSH_CAP
+from dagster_quasi.assets.sources.reading.reader import Reader
+from dagster_quasi.estimation.database import identifier
+from dagster_quasi.estimation.results import Check
+
+CHECK_NAMES = (
+    "partial_year",
+    "duplicate_reports",
+    "report_dates",
+    "impossible_values",
+    "capped_dpp",
+    "empty_reports",
+    "empty_cells",
+)
+EMPTY_SHARE = 0.05  # in CMS's own files, just over 1% of reports have no numbers
+
+_IMPOSSIBLE = {
+    "beds": (
+        "beds < 0 OR (bed_days > 0 AND beds > 0 AND beds * length / bed_days NOT BETWEEN 1 / 3 AND 3)",
+        "format('{:,.0f} beds with {:,.0f} bed days', beds, coalesce(bed_days, 0))",
+        "a bed count that is negative, or over three times or under a third of what their bed days imply",
+        "They are used as filed: correct or exclude them in `panel`.",
+    ),
+    "dsh_percentage": (
+        "dsh_percentage < 0.025 OR dsh_percentage >= 1",
+        "dsh_percentage",
+        "an allowable DSH percentage outside the statute's formula (under 0.025, or 1 and over)",
+        "No DPP is inferred from one that is 0 or less, or 1 or more, which is often a rounded copy of the file.",
+    ),
+    "uncompensated_care": (
+        "uncompensated_care < 0",
+        "uncompensated_care",
+        "a negative cost of uncompensated care",
+        "They are used as filed: correct or exclude them in `panel`.",
+    ),
+    "net_patient_revenue": (
+        "net_patient_revenue + coalesce(other_income, 0) <= 0",
+        "net_patient_revenue + coalesce(other_income, 0)",
+        "a total revenue of zero or less, so that their margin has no meaning",
+        "They are used as filed: correct or exclude them in `panel`.",
+    ),
+}
+
+
+def _check(reader: Reader, name: str, subject: str, cases: str, finding: str, remedy: str) -> Check:
+    """Count the rows of `cases`, a query for a CCN and a detail, and show the first few."""
+    found = reader.run(f"SELECT * FROM ({cases}) ORDER BY ALL")
+    examples = "; ".join(f"CCN {ccn}: {detail}" for ccn, detail in found[:3])
+    message = f"{len(found):,} {finding} ({examples}). {remedy}" if found else f"No {finding}."
+    return Check.verdict(name, subject, warn=bool(found), value=len(found), message=message)
+
+
+def report_checks(reader: Reader, year: int) -> Iterator[Check]:
+    yield _check(
+        reader,
+        "partial_year",
+        str(year),
+        f"SELECT ccn, days_covered || ' days' FROM hospitals WHERE days_covered < DATE '{year}-10-01' - DATE '{year - 1}-10-01'",
+        f"hospitals have reports for only part of fiscal year {year}",
+        "Their flows aren't scaled up to a year; `days_covered` lets `panel` scale or exclude them.",
+    )
+    yield _check(
+        reader,
+        "duplicate_reports",
+        str(year),
+        "SELECT ccn, format('report {} in {}', record, file) FROM dated WHERE days > 0 AND superseded",
+        "cost reports are duplicates of others",
+        "Each counts once: the raw or the newer version wins. Remove the older file to silence this.",
+    )
+    yield _check(
+        reader,
+        "report_dates",
+        "unusable",
+        "SELECT ccn, format('report {} in {}', record, file) FROM filed WHERE (period_start <= period_end) IS NOT TRUE",
+        "cost reports lack a date, or end before they begin",
+        "They are left out: correct their dates.",
+    )
+    yield _check(
+        reader,
+        "report_dates",
+        "overlapping",
+        "SELECT ccn, list(record ORDER BY record) FROM used JOIN (SELECT ccn, days_covered FROM hospitals) USING (ccn) "
+        "GROUP BY ccn, days_covered HAVING sum(days) > days_covered",
+        "hospitals have reports whose periods overlap",
+        "The shared days count twice in their flows: correct the dates, or exclude them in `panel`.",
+    )
+    for cell, (condition, detail, finding, remedy) in _IMPOSSIBLE.items():
+        cases = f"SELECT ccn, {detail} FROM used WHERE {condition}"
+        yield _check(reader, "impossible_values", cell, cases, f"cost reports have {finding}", remedy)
+    yield _check(
+        reader,
+        "capped_dpp",
+        "dpp",
+        "SELECT ccn, round(dpp, 4) FROM hospitals WHERE dpp_capped",
+        f"hospitals have a DPP inferred from a DSH percentage at its cap of {DSH_CAP}",
+        "Their `dpp` is only a lower bound. The raw HCRIS files hold the true value.",
+    )
+
+
+def empty_report_checks(reader: Reader, orphans: Counter[str]) -> Iterator[Check]:
+    """Notice a raw file that was cut off between two rows, which no parser can see."""
+    empty = reader.run(
+        """SELECT file, count(*) FILTER (numbered IS NULL), count(*) FROM filed
+        LEFT JOIN (SELECT DISTINCT release, position, true AS numbered FROM cells WHERE value IS NOT NULL)
+        USING (release, position) GROUP BY file ORDER BY file"""
+    )
+    faults = [
+        f"{count:,} of {total:,} reports in {file} have no numbers"
+        for file, count, total in empty
+        if count > EMPTY_SHARE * total
+    ]
+    faults += [f"{count:,} cells in {file} belong to no report" for file, count in orphans.items() if count]
+    count = sum(count for _, count, _ in empty)
+    message = (
+        f"{'; '.join(faults)}. A file may be cut off: download it again."
+        if faults
+        else f"{count:,} cost reports have no numbers, a usual share."
+    )
+    yield Check.verdict("empty_reports", "", warn=bool(faults), value=count, message=message)
+
+
+def added_cell_checks(reader: Reader, added: Mapping[str, Cell]) -> Iterator[Check]:
+    for name in added:
+        [(count,)] = reader.run(f"SELECT count({identifier(name)}) FROM hospitals")
+        message = f"{name} has a value for {count:,} hospitals." + (
+            "" if count else " Check its `worksheet`, `line` and `column`; public-use files need its `header`."
+        )
+        yield Check.verdict("empty_cells", name, warn=not count, value=count, message=message)
+
+
+def row_counts(reader: Reader) -> dict[str, int]:
+    queries = {
+        "read": "filed",
+        "unusable_dates": "filed WHERE (period_start <= period_end) IS NOT TRUE",
+        "outside_fiscal_year": "dated WHERE days <= 0",
+        "duplicate": "dated WHERE days > 0 AND superseded",
+        "used": "used",
+        "hospitals": "hospitals",
+    }
+    return {name: reader.run(f"SELECT count(*) FROM {rows}")[0][0] for name, rows in queries.items()}

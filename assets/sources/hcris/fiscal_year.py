@@ -1,0 +1,111 @@
+"""From filed reports to one row a hospital, weighted by days in a federal fiscal year."""
+
+from collections.abc import Mapping
+
+from dagster_quasi.assets.sources.hcris.cells import Cell
+from dagster_quasi.assets.sources.reading.reader import Reader
+from dagster_quasi.estimation.database import identifier, literal
+
+# The statute's two formulas for the allowable DSH percentage, solved for the disproportionate patient percentage.
+_DPP_FROM_DSH = """CASE WHEN dsh_percentage <= 0 OR dsh_percentage >= 1 THEN NULL
+    WHEN dsh_percentage >= 0.0588 THEN 0.202 + (dsh_percentage - 0.0588) / 0.825
+    ELSE 0.15 + (dsh_percentage - 0.025) / 0.65 END"""
+DSH_CAP = 0.12
+
+_FACILITY_TYPES = {
+    "short_term": ("0001", "0879"),
+    "demonstration": ("0880", "0899"),
+    "critical_access": ("1300", "1399"),
+    "religious": ("1990", "1999"),
+    "long_term": ("2000", "2299"),
+    "rehabilitation": ("3025", "3099"),
+    "childrens": ("3300", "3399"),
+    "psychiatric": ("4000", "4499"),
+}
+_TERRITORY_CODES = "'40', '48', '64', '65', '66', '84'"
+_RATIOS = {
+    "margin": "net_income / nullif(net_patient_revenue + coalesce(other_income, 0), 0)",
+    "operating_margin": "patient_income / nullif(net_patient_revenue, 0)",
+    "ucc_per_bed": "uncompensated_care / nullif(beds, 0)",
+    "occupancy": "inpatient_days / nullif(bed_days, 0)",
+}
+# Names that a study's own cells can't take.
+RESERVED = {
+    *["ccn", "facility_type", "territory", "fiscal_year", "reports", "days_covered", "dpp_capped", *_RATIOS],
+    *["release", "file", "is_raw", "position", "record", "period_start", "period_end", "processed", "days", "length"],
+    *["precedence", "superseded", "dpp_inferred"],
+}
+
+
+def build_reports(reader: Reader, cells: Mapping[str, Cell], year: int) -> None:
+    """Make `dated`, each report with its days in the year, and `used`, those that count, with a column for each cell."""
+    reader.run(
+        f"""CREATE TABLE dated AS WITH ranked AS (
+            SELECT *, period_end - period_start + 1 AS length,
+                least(period_end, DATE '{year}-09-30') - greatest(period_start, DATE '{year - 1}-10-01') + 1 AS days,
+                row_number() OVER (
+                    ORDER BY is_raw DESC, processed DESC NULLS LAST, record DESC, release, position DESC) AS precedence
+            FROM filed WHERE period_start <= period_end)
+        -- A later release may also correct a report's dates, so across files any overlap marks the same report.
+        SELECT *, EXISTS (
+            FROM ranked AS better WHERE better.ccn = report.ccn AND better.precedence < report.precedence
+                AND better.period_start <= report.period_end AND better.period_end >= report.period_start
+                AND ((better.period_start, better.period_end) = (report.period_start, report.period_end)
+                    OR (better.release <> report.release
+                        AND year(better.period_start + INTERVAL 3 MONTH) = year(report.period_start + INTERVAL 3 MONTH)))
+        ) AS superseded FROM ranked AS report"""
+    )
+    columns = ", ".join(
+        f"max({'text' if cell.kind == 'label' else 'value'}) FILTER (cell = {literal(name)}) AS {identifier(name)}"
+        for name, cell in cells.items()
+    )
+    filed_dpp = "coalesce(wide.dpp, ssi_share + medicaid_share)"
+    reader.run(
+        f"""CREATE TABLE used AS SELECT dated.* EXCLUDE (control_type), wide.* EXCLUDE (release, position) REPLACE (
+                coalesce(wide.control_type, dated.control_type) AS control_type,
+                coalesce({filed_dpp}, {_DPP_FROM_DSH}) AS dpp),
+            {filed_dpp} IS NULL AS dpp_inferred
+        FROM dated LEFT JOIN (SELECT release, position, {columns} FROM cells GROUP BY ALL) AS wide USING (release, position)
+        WHERE days > 0 AND NOT superseded"""
+    )
+
+
+def hospitals_query(cells: Mapping[str, Cell], year: int) -> str:
+    yearly = ", ".join(
+        f"{_over_the_year(identifier(name), cell)} AS {identifier(name)}" for name, cell in cells.items()
+    )
+    types = " ".join(
+        f"WHEN ccn[3:] BETWEEN '{low}' AND '{high}' THEN '{name}'" for name, (low, high) in _FACILITY_TYPES.items()
+    )
+    return f"""SELECT ccn,
+            CASE WHEN regexp_matches(ccn[3:], '\\D') THEN 'other' {types} ELSE 'other' END AS facility_type,
+            ccn[:2] IN ({_TERRITORY_CODES}) AS territory, {year} AS fiscal_year, * EXCLUDE (ccn),
+            {", ".join(f"{ratio} AS {name}" for name, ratio in _RATIOS.items())}
+        FROM (
+            SELECT ccn, count(*) AS reports, {_days_covered(year)} AS days_covered, {yearly},
+                coalesce(bool_or(dpp_inferred AND dsh_percentage = {DSH_CAP}), false) AS dpp_capped
+            FROM used GROUP BY ccn)
+        ORDER BY ccn"""
+
+
+def _days_covered(year: int) -> str:
+    start = f"greatest(period_start, DATE '{year - 1}-10-01') - DATE '{year - 1}-10-01'"
+    return f"list_unique(flatten(list(range({start}, {start} + days))))::BIGINT"
+
+
+def _over_the_year(column: str, cell: Cell) -> str:
+    # Sums are ordered, so that the last digit, which can decide a threshold, doesn't depend on the threads.
+    if cell.kind == "flow":
+        return f"sum({column} * (days / length) ORDER BY period_start, period_end)"
+    if cell.kind == "label":
+        return f"arg_max({column}, (days, period_end))"
+    # A level that all reports share is kept as it is: weighting 0.202 by days can give 0.20199999999999999.
+    return (
+        f"CASE WHEN min({column}) = max({column}) THEN min({column}) ELSE "
+        f"sum({column} * days ORDER BY period_start, period_end) / sum(days) FILTER ({column} IS NOT NULL) END"
+    )
+
+
+DETAIL_QUERY = """SELECT ccn, file, record, period_start, period_end, days AS days_in_year, cell, address, value, text
+    FROM (SELECT ccn, file, record, period_start, period_end, days, release, position FROM used)
+    LEFT JOIN cells USING (release, position) ORDER BY ccn, period_start, period_end, cell"""

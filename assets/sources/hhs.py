@@ -1,0 +1,147 @@
+"""Format `hhs`: HHS's weekly file of hospital capacity by facility, as one row a CCN for one week."""
+
+import datetime
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.sources.reading.archives import natural_order
+from dagster_quasi.assets.sources.reading.conversion import select_known
+from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.reader import Reader, reading
+from dagster_quasi.estimation.database import identifier
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.results import Check
+
+SUPPRESSED = -999999  # stands for a count from 1 to 3
+MEASURES = {
+    "covid_inpatients": "total_adult_patients_hospitalized_confirmed_and_suspected_covid_7_day_sum",
+    "covid_inpatients_confirmed": "total_adult_patients_hospitalized_confirmed_covid_7_day_sum",
+    "covid_icu": "staffed_icu_adult_patients_confirmed_and_suspected_covid_7_day_sum",
+    "covid_icu_confirmed": "staffed_icu_adult_patients_confirmed_covid_7_day_sum",
+}
+_KEYS = {"facility": ("hospital_pk", "text"), "week": ("collection_week", "date"), "ccn": ("ccn", "ccn")}
+
+
+def _as_week(value: Any) -> Any:
+    if value == "latest":
+        return None
+    if value is not None and not re.fullmatch(r"\d{4}[-/]\d\d[-/]\d\d", str(value)):
+        raise ValueError(f"{value!r} isn't a week; give its first day, such as 2020-07-31")
+    return value.replace("/", "-") if isinstance(value, str) else value
+
+
+class HhsSource(FileSource):
+    version: ClassVar[str] = "1"
+    check_names: ClassVar[tuple[str, ...]] = (
+        "week",
+        "suppressed_values",
+        "impossible_values",
+        "duplicate_rows",
+        "incomplete_week",
+    )
+
+    week: Annotated[datetime.date | None, BeforeValidator(_as_week)] = None
+    measures: dict[str, str] = Field(default_factory=dict)  # more columns to add up by CCN; new name: HHS's name
+
+    @field_validator("measures")
+    @classmethod
+    def _usable_names(cls, measures: dict[str, str]) -> dict[str, str]:
+        for name in measures:
+            if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in {*_KEYS, "facilities", "position", "file", "days"}:
+                raise ValueError(
+                    f"{name!r} is taken, or isn't made of lower-case letters, digits and _; choose another"
+                )
+        return measures
+
+    def read(self, files: Sequence[SourceFile], output: Callable[[str], Path], scratch: Path) -> Reading:
+        measures = MEASURES | self.measures
+        with reading(self, scratch) as reader:
+            _load(reader, sorted(files, key=lambda file: natural_order(file.name)), measures)
+            weeks = dict(reader.run("SELECT week, count(*) FROM filed GROUP BY 1 ORDER BY 1"))
+            week = self._choose_week(files, list(weeks))
+            # A facility's week counts once; of two downloads, the one whose name sorts last is taken as the newer.
+            reader.run(
+                f"""CREATE TABLE used AS FROM filed WHERE week = DATE '{week}' AND ccn IS NOT NULL
+                QUALIFY row_number() OVER (PARTITION BY facility, ccn ORDER BY file DESC, position DESC) = 1"""
+            )
+            sums = ", ".join(f"sum({x} ORDER BY {x}) FILTER ({x} >= 0) AS {x}" for x in map(identifier, measures))
+            query = f"SELECT ccn, week, count(*) AS facilities, {sums} FROM used GROUP BY ccn, week ORDER BY ccn"
+            hospitals = reader.write(query, output(""))
+            rows = _row_counts(reader, weeks, week) | {"hospitals": hospitals}
+            checks = [self._week_check(week, weeks), *_row_checks(reader, rows), *_value_checks(reader, measures)]
+            return Reading(checks=checks, notes={"files": reader.guesses(), "week": str(week), "rows": rows})
+
+    def _choose_week(self, files: Sequence[SourceFile], weeks: list[datetime.date]) -> datetime.date:
+        wanted = self.week or weeks[-1]
+        if wanted in weeks:
+            return wanted
+        nearest = sorted(sorted(weeks, key=lambda week: abs(week - wanted))[:8])
+        span = f"{len(weeks)} weeks from {weeks[0]} to {weeks[-1]}, the nearest being " if len(weeks) > 8 else ""
+        raise InputError(
+            f"{', '.join(file.name for file in files)}: `week` is {wanted}, but the files hold only "
+            f"{span}{', '.join(map(str, nearest))}. Choose one of these, or remove `week` to use the latest."
+        )
+
+    def _week_check(self, week: datetime.date, weeks: dict[datetime.date, int]) -> Check:
+        message = f"Uses the week of {week}, " + ("as `week` asks." if self.week else "the latest in the files.")
+        before = max((each for each in weeks if each < week), default=week)
+        if thin := weeks[week] < weeks[before] / 2:
+            message += f" It has {weeks[week]:,} rows, against {weeks[before]:,} on {before}: it may be incomplete."
+        return Check.verdict("week", str(week), warn=thin, value=weeks[week], message=message)
+
+
+def _load(reader: Reader, files: Sequence[SourceFile], measures: dict[str, str]) -> None:
+    wanted = _KEYS | {name: (column, "number") for name, column in measures.items()}
+    coverage = MEASURES["covid_inpatients"].replace("_sum", "_coverage")
+    for number, table in enumerate(reader.tables(files)):
+        has_days = bool(table.named(coverage))
+        query = select_known(reader, table, wanted | ({"days": (coverage, "number")} if has_days else {}))
+        rows = f"SELECT {number} AS file, *{'' if has_days else ', NULL::DOUBLE AS days'} FROM ({query})"
+        reader.run(f"INSERT INTO filed {rows}" if number else f"CREATE TABLE filed AS {rows}")
+        for (position,) in reader.run("SELECT position FROM filed WHERE week IS NULL ORDER BY 1 LIMIT 1"):
+            raise InputError(f"{table.place(position)}: 'collection_week' is empty. Fill it in, or remove the row.")
+
+
+def _row_counts(reader: Reader, weeks: dict[datetime.date, int], week: datetime.date) -> dict[str, int]:
+    [(unnumbered,)] = reader.run(f"SELECT count(*) FROM filed WHERE week = DATE '{week}' AND ccn IS NULL")
+    [(used,)] = reader.run("SELECT count(*) FROM used")
+    return {
+        "read": sum(weeks.values()),
+        "other_weeks": sum(weeks.values()) - weeks[week],
+        "no_ccn": unnumbered,
+        "duplicate": weeks[week] - unnumbered - used,
+        "used": used,
+    }
+
+
+def _counted(name: str, subject: str, count: int, finding: str, remedy: str) -> Check:
+    message = f"{count:,} {finding}. {remedy}" if count else f"No {finding}."
+    return Check.verdict(name, subject, warn=count > 0, value=count, message=message)
+
+
+def _row_checks(reader: Reader, rows: dict[str, int]) -> Iterator[Check]:
+    finding = "rows repeat a facility's week"
+    yield _counted("duplicate_rows", "", rows["duplicate"], finding, "Only the last counts; remove the older download.")
+    [(short,)] = reader.run("SELECT count(*) FROM used WHERE days BETWEEN 1 AND 6")
+    finding = "facilities reported fewer than 7 days of the week"
+    yield _counted("incomplete_week", "", short, finding, "Their sums aren't scaled up, and so are too low.")
+
+
+def _value_checks(reader: Reader, measures: dict[str, str]) -> Iterator[Check]:
+    for name in measures:
+        x = identifier(name)
+        [(hidden, negative)] = reader.run(
+            f"SELECT count(*) FILTER ({x} = {SUPPRESSED}), count(*) FILTER ({x} < 0 AND {x} <> {SUPPRESSED}) FROM used"
+        )
+        finding = f"facilities have {name} suppressed ({SUPPRESSED}, for a count from 1 to 3)"
+        yield _counted(
+            "suppressed_values", name, hidden, finding, "It is taken as missing, so small counts are absent."
+        )
+        yield _counted(
+            "impossible_values", name, negative, f"facilities have a negative {name}", "It is taken as missing."
+        )

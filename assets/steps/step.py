@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from dagster_quasi.assets.store.records import Snapshot, StoredTable
 from dagster_quasi.estimation.results import Check
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 class Outcome:
     """What a step made. Tables too large for memory go to `context.output(name)` or `context.map_blocks` instead."""
 
-    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame | StoredTable] = field(default_factory=dict)
     checks: Sequence[Check] = ()
     notes: Mapping[str, Any] = field(default_factory=dict)  # JSON for the trace: scales, bandwidths, rows lost
 
@@ -37,6 +38,7 @@ class Step:
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by the study key that named them
     upstream: Sequence[str] = ()  # steps whose tables it reads whole
     uses_models: bool = False  # it calls the rule's models, so their files are inputs too
+    from_snapshot: Callable[[Snapshot], Any] | None = None  # anything else that it reads of the snapshot, as JSON
     # The tables that it makes. A step named after its table is that table's asset. Any other step's tables are
     # parts: the parts of one name, from all designs, are stacked into an asset of that name.
     tables: Sequence[str] = ()

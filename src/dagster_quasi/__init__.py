@@ -1,1 +1,30 @@
 """Turn a policy's decision rule into a standing evaluation in Dagster."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dagster_quasi.assets.resources import DaskCluster
+    from dagster_quasi.assets.revisions import read_table
+    from dagster_quasi.pipelines.component import StudyComponent
+    from dagster_quasi.pipelines.definitions import study_definitions
+
+__all__ = ["DaskCluster", "StudyComponent", "read_table", "study_definitions"]
+
+# Imported on first use, so that `dagster_quasi.estimation` and the commands that only read never load Dagster.
+_HOMES = {
+    "DaskCluster": "assets.resources",
+    "StudyComponent": "pipelines.component",
+    "read_table": "assets.revisions",
+    "study_definitions": "pipelines.definitions",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__  # `dg` finds components by listing the module

@@ -1,0 +1,1 @@
+"""Answers for an auditor: the history, trace, differences and verification of stored revisions."""

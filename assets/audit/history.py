@@ -1,0 +1,58 @@
+"""One row a revision, and what changed in it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from dagster_quasi.assets.revisions import published_vintages
+from dagster_quasi.assets.store.records import Manifest, Snapshot
+from dagster_quasi.assets.study.loading import Project
+
+
+def history(project: Project) -> pd.DataFrame:
+    """Compare each revision with the one before it, and a vintage's first with the previous vintage at that time."""
+    rows: list[dict[str, Any]] = []
+    earlier: list[Manifest] = []
+    for vintage in published_vintages(project):
+        manifests = [project.store.manifest(vintage, number) for number in project.store.revisions(vintage)]
+        before = next((each for each in reversed(earlier) if each.published_at <= manifests[0].published_at), None)
+        for manifest in manifests:
+            rows.append(
+                {
+                    "vintage": vintage,
+                    "revision": manifest.revision,
+                    "published_at": manifest.published_at,
+                    "changed": "; ".join(changes(before.snapshot, manifest.snapshot)) if before else "first run",
+                    "compared_with": before.label if before else None,
+                    "run_id": manifest.run_id,
+                }
+            )
+            before = manifest
+        earlier = manifests
+    return pd.DataFrame(rows)
+
+
+def changes(old: Snapshot, new: Snapshot) -> list[str]:
+    found = []
+    for source, files in new.sources.items():
+        before = old.sources.get(source, [])
+        if before != files:
+            names = [file.name for file in files if file not in before] or ["fewer files"]
+            found.append(f"files of {source} ({', '.join(names)})")
+    if keys := list(_differing(old.settings, new.settings, depth=2)):
+        found.append(f"study ({', '.join(keys)})")
+    if models := [name for name in new.models if old.models.get(name) != new.models[name]]:
+        found.append(f"model files ({', '.join(models)})")
+    if methods := [name for name, version in new.methods.items() if old.methods.get(name, version) != version]:
+        found.append(f"method ({', '.join(methods)})")
+    return found or ["no input that bears on the numbers"]
+
+
+def _differing(old: Mapping[str, Any], new: Mapping[str, Any], depth: int) -> Iterator[str]:
+    for key in {**old, **new}:
+        before, after = old.get(key), new.get(key)
+        if depth > 1 and isinstance(before, dict) and isinstance(after, dict):
+            yield from (f"{key}.{inner}" for inner in _differing(before, after, depth - 1))
+        elif before != after:
+            yield key

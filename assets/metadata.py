@@ -1,0 +1,115 @@
+"""What Dagster's asset pages show of a step: sizes, schemas, previews, column lineage, checks and figures."""
+
+import base64
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import dagster as dg
+
+from dagster_quasi.assets.figures import design_figures
+from dagster_quasi.assets.steps.columns import find_column
+from dagster_quasi.assets.steps.execution import Execution
+from dagster_quasi.assets.steps.plan import decided_columns
+from dagster_quasi.assets.steps.reading import source_step_name
+from dagster_quasi.assets.steps.step import Step
+from dagster_quasi.assets.store.records import StepRecord, StoredTable
+from dagster_quasi.assets.store.tables import Workspace
+from dagster_quasi.estimation.results import Check
+
+PREVIEW_ROWS, PREVIEW_COLUMNS, MESSAGES_SHOWN = 10, 25, 20
+STEP_KEY = "step_key"
+
+
+def asset_key(study: str, step: str) -> dg.AssetKey:
+    return dg.AssetKey([study, *step.split("/")])
+
+
+def step_metadata(execution: Execution, step: Step, record: StepRecord) -> dict[str, Any]:
+    metadata: dict[str, Any] = {STEP_KEY: record.key, "reused": step.name not in execution.computed}
+    if table := record.main_table:
+        columns = [dg.TableColumn(name, kind) for name, kind in table.columns.items()]
+        metadata |= {
+            "dagster/row_count": table.rows,
+            "dagster/partition_row_count": table.rows,
+            "dagster/column_schema": dg.TableSchema(columns=columns),
+            "dagster/uri": str(execution.store.locate(table.files[0].path)),
+            "preview": _preview(execution, table),
+        }
+        if lineage := _lineage(execution, step, record, table):
+            metadata["dagster/column_lineage"] = dg.TableColumnLineage(deps_by_column=lineage)
+    if notes := {name: value for name, value in record.notes.items() if name != "origins"}:
+        metadata["notes"] = dg.MetadataValue.json(notes)
+    return metadata
+
+
+def figure_metadata(execution: Execution, design: str) -> dict[str, Any]:
+    plot = next(design_figures(execution.study, design, execution.store, execution.records), None)
+    if plot is None:
+        return {}
+    image = base64.b64encode(plot.render("png", dpi=100)).decode()
+    return {"figure": dg.MetadataValue.md(f"![{design}](data:image/png;base64,{image})")}
+
+
+def _preview(execution: Execution, table: StoredTable) -> dg.MetadataValue[Any]:
+    """A table value, not Markdown, so that users' text stays text."""
+    with Workspace(execution.store) as workspace:
+        batch = next(workspace.batches(table.model_copy(update={"files": table.files[:1]}), PREVIEW_ROWS), None)
+    names = list(table.columns)[:PREVIEW_COLUMNS]
+    rows = batch.select(names).to_pylist() if batch is not None else []
+    records = [dg.TableRecord({name: _cell(value) for name, value in row.items()}) for row in rows]
+    return dg.MetadataValue.table(records, dg.TableSchema(columns=[dg.TableColumn(name) for name in names]))
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)[:80]
+
+
+def _lineage(
+    execution: Execution, step: Step, record: StepRecord, table: StoredTable
+) -> dict[str, list[dg.TableColumnDep]]:
+    study = execution.study
+
+    def dependency(step_name: str, column: str) -> dg.TableColumnDep:
+        return dg.TableColumnDep(asset_key(study.name, step_name), column)
+
+    def unit_column(name: str) -> tuple[str, str]:
+        decided = find_column(name, decided_columns(study)) if step.name != "decisions" else None
+        panel = execution.records["panel"].tables["panel"].columns
+        return ("decisions", decided) if decided else ("panel", find_column(name, panel) or name)
+
+    def origins(column: str) -> list[tuple[str, str]]:
+        if step.name == "panel":
+            return [(source_step_name(source), name) for source, name in record.notes["origins"].get(column, [])]
+        upstream = {name: execution.records[name].main_table for name in step.upstream}
+        if not step.columns:
+            return [(name, column) for name, stored in upstream.items() if stored and column in stored.columns]
+        if column == study.id_column or column in step.lineage:
+            return [unit_column(name) for name in step.lineage.get(column, [study.id_column])]
+        if table.columns[column] == "string":  # a label, such as an outcome's name
+            return []
+        read = [unit_column(name) for names in step.columns.values() for name in names]
+        return read + [(name, each) for name, stored in upstream.items() if stored for each in stored.columns]
+
+    traced = {column: dict.fromkeys(origins(column)) for column in table.columns}
+    return {column: [dependency(*origin) for origin in found] for column, found in traced.items() if found}
+
+
+def check_specs(key: dg.AssetKey, names: Sequence[str]) -> list[dg.AssetCheckSpec]:
+    return [dg.AssetCheckSpec(name, asset=key) for name in dict.fromkeys(names)]
+
+
+def check_results(vintage: str, names: Sequence[str], checks: Sequence[Check]) -> Iterator[dg.AssetCheckResult]:
+    """Fold the verdicts of each name, one for each subject, into one result."""
+    for name in dict.fromkeys(names):
+        verdicts = [check for check in checks if check.check == name]
+        warnings = [check for check in verdicts if check.status == "warn"]
+        lines = [f"{check.subject}: {check.message}" for check in (warnings or verdicts)[:MESSAGES_SHOWN]]
+        metadata: Mapping[str, Any] = {
+            "vintage": vintage,
+            "verdicts": len(verdicts),
+            "warnings": len(warnings),
+            "messages": dg.MetadataValue.text("\n".join(lines) or "Nothing to report."),
+        }
+        yield dg.AssetCheckResult(
+            check_name=name, passed=not warnings, severity=dg.AssetCheckSeverity.WARN, metadata=metadata
+        )

@@ -1,0 +1,188 @@
+"""The results folder. Files are named by their hash, and a revision's manifest is written last and only once."""
+
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import unquote
+
+import pyarrow.parquet as pq
+
+from dagster_quasi.assets.locations import Location, bring, children, put_file, sha256_of, write_new
+from dagster_quasi.assets.store.records import (
+    FORMAT_VERSION,
+    Manifest,
+    Record,
+    Snapshot,
+    StepRecord,
+    StoredFile,
+    digest,
+)
+from dagster_quasi.estimation.errors import InputError
+
+Kind = TypeVar("Kind", bound=Record)
+
+
+class DamagedStore(Exception):
+    """A stored file is missing, or isn't what was written."""
+
+
+@dataclass(frozen=True)
+class Store:
+    root: Location
+    study: str
+    # A scratch store reads through to a real one: to its files and, if `reuses_steps`, to its finished steps.
+    parent: "Store | None" = None
+    reuses_steps: bool = False
+
+    def locate(self, path: str) -> Location:
+        if ".." in path.split("/") or path.startswith("/"):
+            raise DamagedStore(f"{path} isn't inside the results folder")
+        own = self.root / path
+        return self.parent.locate(path) if self.parent and not own.exists() else own
+
+    def fetch(self, path: str, sha256: str, target: Path) -> Path:
+        """Make a stored file readable at `target`, having checked that it is what was written."""
+        stored = self.locate(path)
+        try:
+            if sha256_of(bring(stored, target)) == sha256:
+                return target
+        except FileNotFoundError:
+            raise DamagedStore(f"{stored} is missing") from None
+        target.unlink()
+        raise DamagedStore(f"{stored} has changed since it was written")
+
+    def holds(self, path: str, sha256: str, size: int) -> bool:
+        """Say whether a file is stored intact. In object storage, where reading costs, the size stands for the hash."""
+        stored = self.locate(path)
+        try:
+            return stored.stat().st_size == size and (not isinstance(stored, Path) or sha256_of(stored) == sha256)
+        except FileNotFoundError:
+            return False
+
+    def holds_all(self, files: list[StoredFile]) -> bool:
+        return all(self.holds(file.path, file.sha256, file.size) for file in files)
+
+    def put_parquet(self, file: Path, table: str) -> StoredFile:
+        sha256, size = sha256_of(file), file.stat().st_size
+        path = f"tables/{_folder_name(table.replace('/', '.'))}/{sha256}.parquet"
+        if not self.holds(path, sha256, size):
+            put_file(file, self.root / path)
+        return StoredFile(path=path, sha256=sha256, size=size, rows=pq.read_metadata(file).num_rows)
+
+    def finished_step(self, key: str) -> StepRecord | None:
+        """Return a step's cached result. A damaged one is forgotten, so that it is computed again."""
+        file = self.root / "steps" / f"{key}.json"
+        try:
+            record = _read(file, StepRecord)
+            if all(self.holds_all(table.files) for table in record.tables.values()):
+                return record
+        except FileNotFoundError:
+            return self._parents_step(key)
+        except DamagedStore:
+            pass
+        if self.parent is None:
+            file.unlink(missing_ok=True)
+        return None
+
+    def _parents_step(self, key: str) -> StepRecord | None:
+        try:
+            return (
+                _read(self.parent.root / "steps" / f"{key}.json", StepRecord)
+                if self.parent and self.reuses_steps
+                else None
+            )
+        except (FileNotFoundError, DamagedStore):
+            return None
+
+    def finish_step(self, record: StepRecord) -> StepRecord:
+        """Cache a step. If another run got there first, return that one's result, so that both go on from the same."""
+        return _write_first(self.root / "steps" / f"{record.key}.json", record)
+
+    def run_snapshot(self, run_id: str, vintage: str) -> Snapshot | None:
+        try:
+            return _read(self._run_file(run_id, vintage), Snapshot)
+        except FileNotFoundError:
+            return None
+
+    def start_run(self, run_id: str, snapshot: Snapshot) -> Snapshot:
+        return _write_first(self._run_file(run_id, snapshot.vintage), snapshot)
+
+    def _run_file(self, run_id: str, vintage: str) -> Location:
+        return self.root / "runs" / f"{run_id}-{digest([self.study, vintage])[:12]}.json"
+
+    def studies(self) -> list[str]:
+        return [folder.name for folder in children(self.root / "revisions") if folder.is_dir()]
+
+    def vintages(self) -> list[str]:
+        names = (unquote(folder.name) for folder in children(self.root / "revisions" / self.study))
+        return [name for name in names if self.revisions(name)]
+
+    def revisions(self, vintage: str) -> list[int]:
+        files = children(self.manifest_file(vintage, 1).parent)
+        return sorted(int(file.stem) for file in files if re.fullmatch(r"[1-9]\d*\.json", file.name))
+
+    def manifest_file(self, vintage: str, revision: int) -> Location:
+        return self.root / "revisions" / self.study / _folder_name(vintage) / f"{revision}.json"
+
+    def report_file(self, vintage: str, revision: int) -> Location:
+        return self.root / "reports" / self.study / f"{_folder_name(vintage)}-{revision}.html"
+
+    def manifest(self, vintage: str, revision: int) -> Manifest:
+        return _read(self.manifest_file(vintage, revision), Manifest)
+
+    def latest(self, vintage: str) -> Manifest | None:
+        numbers = self.revisions(vintage)
+        return self.manifest(vintage, numbers[-1]) if numbers else None
+
+    def current(self, snapshot: Snapshot) -> Manifest | None:
+        """Return the vintage's latest revision if it is intact and was made from just this snapshot."""
+        try:
+            latest = self.latest(snapshot.vintage)
+        except DamagedStore:
+            return None
+        matches = latest and latest.fingerprint == snapshot.fingerprint and self.holds_all(latest.stored_files())
+        return latest if matches else None
+
+    def publish(self, manifest: Manifest) -> Manifest:
+        """Give `manifest` the next revision number, unless the latest revision already is the same."""
+        while True:
+            # Numbered before the comparison: if a rival publishes in between, the write fails and we look again.
+            number = max(self.revisions(manifest.vintage), default=0) + 1
+            if existing := self.current(manifest.snapshot):
+                return existing
+            numbered = manifest.model_copy(update={"revision": number})
+            if write_new(self.manifest_file(manifest.vintage, number), _encode(numbered)):
+                return numbered
+
+
+def _folder_name(name: str) -> str:
+    """Percent-encode what a file system or a URL could read as more than a name."""
+    return re.sub(r"^\.|[^\w.\-\x80-\U0010ffff]", lambda found: f"%{ord(found[0]):02X}", name)
+
+
+def _encode(record: Record) -> bytes:
+    body = {"format_version": FORMAT_VERSION, **json.loads(record.model_dump_json())}
+    return json.dumps({**body, "checksum": digest(body)}, indent=1, ensure_ascii=False).encode()
+
+
+def _write_first(file: Location, record: Kind) -> Kind:
+    write_new(file, _encode(record))
+    return _read(file, type(record))
+
+
+def _read(file: Location, kind: type[Kind]) -> Kind:
+    try:
+        body: dict[str, Any] = json.loads(file.read_bytes())
+        newer = body["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise DamagedStore(f"{file} isn't readable as JSON with a format version") from None
+    if newer:
+        raise InputError(
+            f"{file} has format version {body['format_version']}, which is newer than this dagster-quasi reads "
+            f"(up to {FORMAT_VERSION}). Upgrade dagster-quasi."
+        )
+    if body.pop("checksum", None) != digest(body):
+        raise DamagedStore(f"{file} has changed since it was written")
+    return kind.model_validate(body)

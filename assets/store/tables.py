@@ -1,0 +1,95 @@
+"""Reading stored tables."""
+
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path, PurePosixPath
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dagster_quasi.assets.store.records import RawFile, StoredTable
+from dagster_quasi.assets.store.store import Store
+from dagster_quasi.estimation.database import literal
+
+
+class Workspace:
+    """A temporary folder through which stored files are read, each checked against its hash once."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self._folder = tempfile.TemporaryDirectory(prefix="quasi-", ignore_cleanup_errors=True)
+        self.path = Path(self._folder.name)
+
+    def __enter__(self) -> "Workspace":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._folder.cleanup()
+
+    def files(self, table: StoredTable) -> list[Path]:
+        local = [self.path / f"{file.sha256}.parquet" for file in table.files]
+        for file, target in zip(table.files, local, strict=True):
+            if not target.exists():
+                self.store.fetch(file.path, file.sha256, target)
+        return local
+
+    def model_file(self, file: RawFile) -> Path:
+        """Return a kept model under its own name, whose extension says what it is."""
+        target = self.path / file.sha256 / PurePosixPath(file.name).name
+        return target if target.exists() else self.store.fetch(file.stored_path, file.sha256, target)
+
+    def scan(self, table: StoredTable) -> str:
+        """Return the SQL that reads a table."""
+        return scan_parquet(self.files(table))
+
+    def arrow(self, table: StoredTable, columns: Sequence[str] | None = None) -> pa.Table:
+        parts = [pq.ParquetFile(file).read(columns) for file in self.files(table)]
+        return pa.concat_tables(parts, promote_options="permissive")
+
+    def batches(self, table: StoredTable, size: int = 50_000) -> Iterator[pa.RecordBatch]:
+        for file in self.files(table):
+            yield from pq.ParquetFile(file).iter_batches(size)
+
+
+def scan_parquet(files: Sequence[Path]) -> str:
+    return f"read_parquet([{', '.join(map(literal, files))}], hive_partitioning = false)"
+
+
+def column_types(file: Path) -> dict[str, str]:
+    with file.open("rb") as stream:
+        return {column.name: str(column.type).removeprefix("large_") for column in pq.read_schema(stream)}
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    """Convert to pandas without columns of Python objects for decimals, or for flags with missing values."""
+    columns = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_decimal(column.type):
+            column = column.cast(pa.string()).cast(pa.float64())  # by way of text, which rounds correctly
+        nullable_flag = pa.types.is_boolean(column.type) and column.null_count
+        columns[name] = column.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get if nullable_flag else None)
+    return pd.DataFrame(columns, copy=False)
+
+
+class Tables(Mapping[str, pd.DataFrame]):
+    """Stored tables by name, each loaded on first use."""
+
+    def __init__(self, store: Store, stored: Mapping[str, StoredTable]) -> None:
+        self._store, self._stored = store, stored
+        self._loaded: dict[str, pd.DataFrame] = {}
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self._loaded:
+            with Workspace(self._store) as workspace:
+                self._loaded[name] = to_frame(workspace.arrow(self._stored[name]))
+        return self._loaded[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._stored
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)

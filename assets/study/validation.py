@@ -1,0 +1,120 @@
+"""From a study file's values to a `Study`, or to one message about the first thing that is wrong."""
+
+import typing
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from dagster_quasi.assets.designs import DESIGNS
+from dagster_quasi.assets.sources import FORMATS
+from dagster_quasi.assets.study.document import Document, Key
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.estimation.errors import InputError, suggestion
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validate_study(document: Document) -> Study:
+    values = {
+        key: value for key, value in document.values.items() if value is not None or key not in Study.model_fields
+    }
+    if isinstance(sources := values.get("sources"), dict):
+        values["sources"] = {name: _source(document, name, block) for name, block in sources.items()}
+    if isinstance(designs := values.get("designs"), dict):
+        values["designs"] = {name: _design(document, name, block) for name, block in designs.items()}
+    study = _validate(document, Study, values, ())
+    if len({name.lower() for name in study.sources}) < len(study.sources):
+        raise _refusal(document, ("sources",), "two names differ only in letter case, which SQL ignores. Rename one.")
+    if study.panel is None and len(study.sources) > 1:
+        first, second = list(study.sources)[:2]
+        raise _refusal(
+            document,
+            ("sources",),
+            f"with several sources, say how they join: `panel: SELECT * FROM {first} LEFT JOIN {second} USING (...)`.",
+        )
+    return study
+
+
+def _source(document: Document, name: str, block: Any) -> Any:
+    key = ("sources", name)
+    if not isinstance(block, dict):
+        raise _refusal(document, key, "a source is a block of keys, such as `{files: survey.csv}`.")
+    kind = str(block.get("format", "table"))
+    if kind not in FORMATS:
+        raise _refusal(document, (*key, "format"), f"there is no format {kind!r}. {suggestion(kind, FORMATS)}")
+    source = _validate(document, FORMATS[kind], block, key)
+    if not (source.asset or source.files or source.url):
+        raise _refusal(document, key, "say where its data are, with `files`, `url` or `asset`.")
+    for pattern in source.files:
+        parts = pattern.replace("\\", "/").split("/")
+        if ".." in parts or not parts[0] or parts[0].endswith(":"):
+            raise _refusal(
+                document,
+                (*key, "files"),
+                f"{pattern!r} reaches outside the vintage's folder. Give the name alone, and set `data` to its folder.",
+            )
+    for url in source.url:
+        if not url.startswith(("http://", "https://")):
+            raise _refusal(document, (*key, "url"), f"{url!r} must start with https:// or http://.")
+    return source
+
+
+def _design(document: Document, name: str, block: Any) -> Any:
+    if name not in DESIGNS:
+        raise _refusal(document, ("designs", name), f"there is no such design. {suggestion(str(name), DESIGNS)}")
+    return _validate(document, DESIGNS[name], {} if block is None else block, ("designs", name))
+
+
+def _validate(document: Document, model: type[Model], values: Any, prefix: Key) -> Model:
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        # A misspelt key also leaves the right one missing, and the misspelling is the cause.
+        error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        key = _written_key(document, prefix, error)
+        raise _refusal(document, key, _explain(error, model)) from None
+
+
+def _written_key(document: Document, prefix: Key, error: ErrorDetails) -> Key:
+    """Drop the parts of pydantic's location that name a union's branch and not a key."""
+    key = prefix
+    for part in error["loc"]:
+        if (*key, part) in document.lines:
+            key = (*key, part)
+    return (*key, error["loc"][-1]) if error["type"] == "missing" else key
+
+
+def _explain(error: ErrorDetails, model: type[BaseModel]) -> str:
+    kind, value = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        return f"unknown key. {suggestion(str(error['loc'][-1]), _keys_at(model, error['loc'][:-1]))}"
+    if kind == "missing":
+        return "this key is required. Add it."
+    if kind == "value_error":
+        return error["msg"].removeprefix("Value error, ").rstrip(".?") + ("?" if error["msg"].endswith("?") else ".")
+    if kind in ("model_type", "dict_type"):
+        return f"expected a block of `key: value` lines, but got {value!r:.80}."
+    remedy = " Put it in quotes." if kind == "string_type" and isinstance(value, int | float) else ""
+    expected = error["msg"].split(", unable to")[0].replace("Input should", "It should")
+    return f"got {value!r:.80}. {expected}.{remedy}"
+
+
+def _keys_at(model: type[BaseModel], path: Key) -> list[str]:
+    for part in path:
+        if field := model.model_fields.get(str(part)):
+            model = next(_models_in(field.annotation), model)
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _refusal(document: Document, key: Key, problem: str) -> InputError:
+    name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+    return InputError(f"{document.place(key)}: {name}: {problem}")

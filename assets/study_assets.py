@@ -1,0 +1,190 @@
+"""A study's Dagster assets: the snapshot, one for each step, and the revision. They only wire."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dagster as dg
+
+from dagster_quasi.assets.cluster import cluster_mapper
+from dagster_quasi.assets.failures import describe_failure
+from dagster_quasi.assets.metadata import asset_key, check_results, check_specs, figure_metadata, step_metadata
+from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name, tables_key
+from dagster_quasi.assets.snapshot import SNAPSHOT_CHECKS, keep_inputs, plan_snapshot
+from dagster_quasi.assets.steps.execution import Execution, NotMaterialized, publish
+from dagster_quasi.assets.steps.plan import dependencies, plan_steps
+from dagster_quasi.assets.steps.step import Step
+from dagster_quasi.assets.store.records import RawFile, Snapshot, digest
+from dagster_quasi.assets.study.document import parse_document
+from dagster_quasi.assets.study.loading import Project, read_study
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.upstream import keep_asset_value
+from dagster_quasi.assets.vintages import patterns
+
+progress = logging.getLogger("dagster_quasi.progress")
+
+
+def upstream_keys(study: Study) -> dict[str, dg.AssetKey]:
+    """Return the user's own assets that sources name, by source."""
+    return {name: dg.AssetKey("/".join(s.asset).split("/")) for name, s in study.sources.items() if s.asset}
+
+
+def study_asset(
+    project: Project, partitions: dg.PartitionsDefinition, name: str, after: Sequence[str] = (), **options: Any
+) -> Callable[[Callable[..., Any]], dg.AssetsDefinition]:
+    """Return `dg.asset` with what all of a study's assets share. `after` names its upstream steps."""
+    deps = [asset_key(project.name, each) for each in after] + options.pop("deps", [])
+    return dg.asset(
+        key=asset_key(project.name, name),
+        deps=deps,
+        group_name=project.name,
+        partitions_def=partitions,
+        io_manager_key=tables_key(project.name),
+        **options,
+    )
+
+
+@contextmanager
+def plain_failures() -> Iterator[None]:
+    """Fail with the one message that a user needs, and never retry: the same input would fail again."""
+    try:
+        yield
+    except Exception as error:
+        if described := describe_failure(error):
+            raise dg.Failure(described[0], allow_retries=described[1] != 2) from error
+        raise
+
+
+def study_assets(project: Project, partitions: dg.PartitionsDefinition) -> list[dg.AssetsDefinition]:
+    steps = plan_steps(project.study)
+    read = {name for step in steps for name in dependencies(project.study, step)}
+    return [
+        _snapshot_asset(project, partitions),
+        *(_step_asset(project, partitions, step) for step in steps),
+        _revision_asset(project, partitions, [step.name for step in steps if step.name not in read]),
+    ]
+
+
+def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
+    upstream = upstream_keys(project.study)
+    loaded = {name: key for name, key in upstream.items() if not patterns(project.study.sources[name])}
+
+    @study_asset(
+        project,
+        partitions,
+        "snapshot",
+        description="The study and the hashes of its files, fixed for one run.",
+        ins={f"source_{name}": dg.AssetIn(key) for name, key in loaded.items()},
+        deps=[key for key in upstream.values() if key not in loaded.values()],
+        code_version="1",
+        check_specs=check_specs(asset_key(project.name, "snapshot"), SNAPSHOT_CHECKS),
+    )
+    def snapshot(context: dg.AssetExecutionContext, **values: Any) -> Iterator[Any]:
+        with plain_failures():
+            asset_files = {
+                name: keep_asset_value(project.store, name, key.to_user_string(), values[f"source_{name}"])
+                for name, key in loaded.items()
+            }
+            taken = _take_snapshot(project, context, asset_files)
+        files = [
+            dg.TableRecord({"source": source, **file.model_dump()})
+            for source, chosen in taken.sources.items()
+            for file in chosen
+        ]
+        schema = dg.TableSchema.from_name_type_dict(dict.fromkeys(["source", *RawFile.model_fields], "string"))
+        metadata = {"files": dg.MetadataValue.table(files, schema)}
+        yield dg.Output(None, metadata=metadata, data_version=dg.DataVersion(taken.fingerprint))
+        yield from check_results(taken.vintage, SNAPSHOT_CHECKS, taken.checks)
+
+    return snapshot
+
+
+def _take_snapshot(
+    project: Project, context: dg.AssetExecutionContext, asset_files: dict[str, list[RawFile]]
+) -> Snapshot:
+    current = project.reloaded()
+    snapshot = plan_snapshot(current, context.partition_key, asset_files)
+    keep_inputs(current, snapshot)
+    context.instance.add_dynamic_partitions(partitions_name(project), [snapshot.vintage])
+    return project.store.start_run(context.run.run_id, snapshot)
+
+
+def _execution(project: Project, context: dg.AssetExecutionContext, **options: Any) -> Execution:
+    """Resume this run's snapshot. A run of only a few assets takes its own, with the upstream values last seen."""
+    store, vintage = project.store, context.partition_key
+    snapshot = store.run_snapshot(context.run.run_id, vintage)
+    if snapshot is None:
+        event = latest_materialization(context.instance, asset_key(project.name, "snapshot"), vintage)
+        last = store.run_snapshot(event.event_log_entry.run_id, vintage) if event else None
+        snapshot = _take_snapshot(project, context, last.sources if last else {})
+
+    def report(message: str) -> None:
+        context.log.info(message)
+        progress.info(message)
+
+    study = read_study(parse_document(snapshot.study_text, snapshot.study_file))
+    return Execution(study=study, snapshot=snapshot, store=store, data=project.data, report=report, **options)
+
+
+def _step_asset(project: Project, partitions: dg.PartitionsDefinition, step: Step) -> dg.AssetsDefinition:
+    from_snapshot = step.from_snapshot is not None or step.uses_models
+
+    @study_asset(
+        project,
+        partitions,
+        step.name,
+        ["snapshot"] * from_snapshot + dependencies(project.study, step),
+        description=step.description,
+        code_version=f"{step.version}-{digest(step.settings)[:12]}",
+        kinds={"duckdb" if not step.name.startswith("designs/") else "python", "parquet"},
+        check_specs=check_specs(asset_key(project.name, step.name), step.checks),
+        required_resource_keys={cluster_key(project.name)},
+    )
+    def run_step(context: dg.AssetExecutionContext) -> Iterator[Any]:
+        cluster = getattr(context.resources, cluster_key(project.name))
+        with plain_failures():
+            execution = _execution(project, context, mapper=cluster_mapper(cluster.address))
+            if step.name not in execution.steps:
+                raise dg.Failure(f"The study no longer has {step.name}. Reload the definitions.", allow_retries=False)
+            record = execution.run(step.name)
+            metadata = step_metadata(execution, execution.steps[step.name], record)
+        if step.name.startswith("designs/"):
+            try:
+                metadata |= figure_metadata(execution, step.name.removeprefix("designs/"))
+            except Exception as error:  # a picture must not cost the numbers
+                context.log.warning(f"The figure could not be drawn: {error!r}")
+        yield dg.Output(None, metadata=metadata, data_version=dg.DataVersion(record.key))
+        yield from check_results(context.partition_key, step.checks, record.checks)
+
+    return run_step
+
+
+def _revision_asset(project: Project, partitions: dg.PartitionsDefinition, last: list[str]) -> dg.AssetsDefinition:
+    @study_asset(
+        project,
+        partitions,
+        "revision",
+        last,
+        description="The published revision: a manifest of every table, written once all of them are stored.",
+        code_version="1",
+    )
+    def revision(context: dg.AssetExecutionContext) -> dg.Output[None]:
+        with plain_failures():
+            execution = _execution(project, context)
+            try:
+                manifest = publish(project, execution, context.run.run_id, compute=False)
+            except NotMaterialized as missing:
+                raise dg.Failure(
+                    f"Nothing was published, because {missing} is out of date. Materialize all of the study's assets, "
+                    "after reloading the definitions if the study has new sources or designs.",
+                    allow_retries=False,
+                ) from None
+        metadata = {
+            "revision": manifest.revision,
+            "reused": manifest.run_id != context.run.run_id,
+            "manifest": dg.MetadataValue.path(str(project.store.manifest_file(manifest.vintage, manifest.revision))),
+        }
+        return dg.Output(None, metadata=metadata, data_version=dg.DataVersion(manifest.fingerprint))
+
+    return revision

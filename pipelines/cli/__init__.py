@@ -1,0 +1,55 @@
+"""The `quasi` command. Each command imports what it needs when it runs, so reading results never loads Dagster."""
+
+import io
+import os
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from dagster_quasi.pipelines.cli import auditing, reading, running
+from dagster_quasi.pipelines.cli.common import fail
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    running.demo,
+    running.init,
+    running.run,
+    reading.show,
+    reading.report,
+    reading.history,
+    auditing.trace,
+    auditing.diff,
+    auditing.verify,
+    running.fetch,
+    running.ui,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(metadata.version("dagster-quasi"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Turn a policy's decision rule into a standing evaluation. Start with `quasi demo`."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no δ
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        app(prog_name="quasi")
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        sys.exit(fail(error))

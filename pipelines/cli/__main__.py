@@ -1,0 +1,3 @@
+from dagster_quasi.pipelines.cli import main
+
+main()

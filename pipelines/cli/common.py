@@ -1,0 +1,60 @@
+"""Arguments and output that the commands share."""
+
+import sys
+from collections.abc import Callable
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dagster_quasi.pipelines.display.layouts import Layout
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+    latex = "latex"
+
+
+StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or its folder.")]
+DataOption = Annotated[str | None, typer.Option(metavar="DIR", help="Use this data folder, not the study's.")]
+ResultsOption = Annotated[str | None, typer.Option(metavar="DIR", help="Use this results folder, not the study's.")]
+VintageOption = Annotated[str | None, typer.Option(metavar="V", help="Default: the latest with results.")]
+RevisionOption = Annotated[int | None, typer.Option(metavar="N", help="Default: the vintage's latest.")]
+FormatOption = Annotated[Format, typer.Option("--format", help="csv and json carry full precision.")]
+
+
+def tell(message: str) -> None:
+    """Progress, warnings and errors go to standard error, so that standard output holds only results."""
+    from dagster_quasi.pipelines.display.terminal import printable
+
+    sys.stdout.flush()
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def fail(error: Exception, where: str = "") -> int:
+    """Tell of an error in one message, and return the exit status. A bug is raised again, with its traceback."""
+    from dagster_quasi.assets.failures import describe_failure
+
+    described = describe_failure(error)
+    if described is None:
+        raise error
+    tell(f"Error{where}: {described[0]}")
+    return described[1]
+
+
+def print_frame(frame: "pd.DataFrame", kind: Format, layouts: Callable[[], list["Layout"]]) -> None:
+    from dagster_quasi.pipelines.display.latex import latex_table
+    from dagster_quasi.pipelines.display.records import write_csv, write_json
+    from dagster_quasi.pipelines.display.terminal import text_table
+
+    if kind is Format.csv:
+        write_csv(list(frame.columns), frame.astype(object).to_dict("records"), sys.stdout)
+    elif kind is Format.json:
+        write_json(frame.astype(object).to_dict("records"), sys.stdout)
+    else:
+        print("\n\n".join(map(latex_table if kind is Format.latex else text_table, layouts())))

@@ -1,0 +1,126 @@
+"""The commands that print stored results."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dagster_quasi.pipelines.cli.common import (
+    DataOption,
+    Format,
+    FormatOption,
+    ResultsOption,
+    RevisionOption,
+    StudyArgument,
+    VintageOption,
+    print_frame,
+    tell,
+)
+
+if TYPE_CHECKING:
+    from dagster_quasi.assets.revisions import Revision
+
+ROWS_ON_SCREEN = 200
+ROWS_OF_A_LONG_TABLE = 20
+
+
+def show(
+    study: StudyArgument,
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="Such as estimates, balance, summary or checks.")],
+    vintage: VintageOption = None,
+    revision: RevisionOption = None,
+    kind: FormatOption = Format.table,
+    data: DataOption = None,
+    results: ResultsOption = None,
+) -> None:
+    """Print a result table."""
+    from dagster_quasi.assets.revisions import open_revision
+    from dagster_quasi.assets.store.tables import Workspace
+    from dagster_quasi.assets.study.loading import open_project
+    from dagster_quasi.pipelines.display.papers import paper_layouts
+    from dagster_quasi.pipelines.display.records import write_csv, write_json
+
+    opened = open_revision(open_project(study, data=data, results=results), vintage, revision)
+    name, stored = opened.table_name(table), opened.stored(table)
+    if kind is Format.table:
+        print_table(opened, name)
+    elif kind is Format.latex:
+        print_frame(opened.tables[name], kind, lambda: paper_layouts(opened, name))
+    else:
+        with Workspace(opened.store) as workspace:
+            workspace.files(stored)  # damage is found before the first row is printed
+            rows = (row for batch in workspace.batches(stored) for row in batch.to_pylist())
+            write_csv(list(stored.columns), rows, sys.stdout) if kind is Format.csv else write_json(rows, sys.stdout)
+
+
+def print_table(revision: "Revision", name: str) -> None:
+    from dataclasses import replace
+
+    import pyarrow as pa
+
+    from dagster_quasi.assets.store.tables import Workspace, to_frame
+    from dagster_quasi.pipelines.display.layouts import checks_layout, estimates_layout, plain_layout
+    from dagster_quasi.pipelines.display.papers import paper_layouts
+    from dagster_quasi.pipelines.display.terminal import text_table
+
+    manifest, stored = revision.manifest, revision.stored(name)
+    title = f"{manifest.study}: {name}, vintage {manifest.vintage}, revision {manifest.revision}"
+    if name == "estimates":
+        layout = estimates_layout(title, revision.tables[name], revision.level)
+    elif name == "checks":
+        layout = checks_layout(title, revision.tables[name])
+    elif name in ("summary", "balance") or stored.rows <= ROWS_ON_SCREEN:
+        layout = replace(paper_layouts(revision, name)[0], title=title)
+    else:
+        with Workspace(revision.store) as workspace:
+            first = pa.Table.from_batches([next(workspace.batches(stored, ROWS_OF_A_LONG_TABLE))])
+        note = f"The first {len(first)} of {stored.rows:,} rows. `--format csv` gives them all."
+        layout = replace(plain_layout(title, to_frame(first)), notes=[note])
+    print(text_table(layout))
+
+
+def history(
+    study: StudyArgument, kind: FormatOption = Format.table, data: DataOption = None, results: ResultsOption = None
+) -> None:
+    """List every revision, and what changed in it."""
+    from dagster_quasi.assets.audit.history import history as revisions
+    from dagster_quasi.assets.study.loading import open_project
+    from dagster_quasi.pipelines.display.layouts import plain_layout
+
+    frame = revisions(open_project(study, data=data, results=results))
+    minutes = frame["published_at"].str[:16].str.replace("T", " ")
+    shown = frame[["vintage", "revision"]].assign(**{"when (UTC)": minutes}, changed=frame["changed"])
+    print_frame(frame, kind, lambda: [plain_layout("Revisions", shown)])
+
+
+def report(
+    study: StudyArgument,
+    vintage: VintageOption = None,
+    revision: RevisionOption = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: a file under `reports` in the results folder.")
+    ] = None,
+    figures: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also save each figure there, as PDF and SVG.")
+    ] = None,
+    data: DataOption = None,
+    results: ResultsOption = None,
+) -> None:
+    """Write one self-contained HTML page, and print where it is."""
+    from dagster_quasi.assets.locations import write_bytes
+    from dagster_quasi.assets.revisions import open_revision
+    from dagster_quasi.assets.study.loading import open_project
+    from dagster_quasi.estimation.errors import InputError
+    from dagster_quasi.pipelines.report.page import Report
+
+    if output and output.is_dir():
+        raise InputError(f"--output: {output} is a folder. Give a file's name, such as {output / 'report.html'}.")
+    project = open_project(study, data=data, results=results)
+    opened = open_revision(project, vintage, revision)
+    page = Report(project, opened)
+    target = output or project.store.report_file(opened.manifest.vintage, opened.manifest.revision)
+    write_bytes(target, page.html().encode())
+    if figures:
+        tell(f"Saved {page.save_figures(figures)} figures in {figures}.")
+    print(target)

@@ -1,0 +1,187 @@
+"""The commands that start, run and serve a study."""
+
+import logging
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.pipelines.cli.common import DataOption, ResultsOption, StudyArgument, fail, tell
+
+if TYPE_CHECKING:
+    from dagster_quasi.assets.revisions import Revision
+    from dagster_quasi.assets.study.loading import Project
+
+DaskOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Score and bootstrap on the Dask cluster with this scheduler.")
+]
+
+
+def init(
+    template: Annotated[
+        str, typer.Argument(metavar="TEMPLATE", help="cares, threshold, model, comonotone, copula or kink.")
+    ],
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+) -> None:
+    """Start a study from a template."""
+    from dagster_quasi.pipelines.templates import write_template
+
+    print(write_template(template, folder))
+    data, command = folder / "data", f"quasi run {shlex.quote(str(folder))}"
+    if any(data.iterdir()):
+        tell(f"{data} holds generated data, to be replaced by yours. Next: {command}")
+    else:
+        tell(f"Put each release of your files in a folder of its own under {data}. Then: {command}")
+
+
+def run(
+    study: StudyArgument,
+    vintage: Annotated[str | None, typer.Option(metavar="V", help="Run only this vintage.")] = None,
+    dask: DaskOption = None,
+    data: DataOption = None,
+    results: ResultsOption = None,
+) -> None:
+    """Materialize every vintage that is out of date, and print the headline estimates."""
+    from dagster_quasi.assets.cluster import dask_client
+    from dagster_quasi.assets.study.loading import load_study
+    from dagster_quasi.assets.vintages import list_vintages, require_vintage
+    from dagster_quasi.pipelines.display.layouts import estimates_layout, headline_rows
+    from dagster_quasi.pipelines.display.terminal import text_table
+
+    project = load_study(study, data=data, results=results)
+    if vintage is not None:
+        require_vintage(project, vintage)
+    if dask:
+        with dask_client(dask):
+            tell(f"Using the Dask cluster at {dask}.")
+    revisions, status = _bring_up_to_date(project, [vintage] if vintage else list_vintages(project), dask)
+    if revisions:
+        latest = revisions[-1]
+        _tell_warnings(latest, study)
+        title = f"{project.name}: vintage {latest.manifest.vintage}, revision {latest.manifest.revision}"
+        print(text_table(estimates_layout(title, headline_rows(latest.tables["estimates"]), latest.level)))
+        tell(f"Report: {project.store.report_file(latest.manifest.vintage, latest.manifest.revision)}")
+    raise typer.Exit(status)
+
+
+def _bring_up_to_date(project: "Project", vintages: list[str], dask: str | None) -> tuple[list["Revision"], int]:
+    """Return the revisions that are now current, and the exit status. One vintage's failure doesn't stop the rest."""
+    progress = logging.getLogger("dagster_quasi.progress")
+    progress.setLevel(logging.INFO)
+    progress.propagate = False
+    progress.addHandler(handler := logging.StreamHandler())
+    handler.setFormatter(logging.Formatter("  %(message)s"))
+    revisions, failures = [], {}
+    for vintage in vintages:
+        try:
+            revisions.append(_run_vintage(project, vintage, dask))
+        except Exception as error:
+            # A fault of the study file fails every vintage alike, and is told once.
+            if str(error) not in failures:
+                failures[str(error)] = fail(error, f" in vintage {vintage}" if len(vintages) > 1 else "")
+            else:
+                tell(f"Vintage {vintage} failed for the same reason.")
+    return revisions, max(failures.values(), default=0)
+
+
+def _run_vintage(project: "Project", vintage: str, dask: str | None) -> "Revision":
+    from dagster_quasi.assets.revisions import Revision, open_revision
+    from dagster_quasi.assets.snapshot import plan_snapshot
+
+    current = project.store.current(plan_snapshot(project, vintage))
+    if current and project.store.report_file(vintage, current.revision).exists():
+        tell(f"Vintage {vintage} is up to date, at revision {current.revision}.")
+        return Revision(project.store, current)
+    tell(f"Running vintage {vintage}")
+    from dagster_quasi.pipelines.running import materialize
+
+    materialize(project, vintage, dask)
+    revision = open_revision(project, vintage)
+    tell(f"Published {revision.manifest.label}.")
+    return revision
+
+
+def _tell_warnings(revision: "Revision", study: object) -> None:
+    from dagster_quasi.pipelines.display.terminal import paragraph
+
+    checks = revision.tables["checks"]
+    warnings = checks[checks["status"] == "warn"]
+    for check, group in warnings.groupby("check", sort=False):
+        first, more = group.iloc[0], f", and {len(group) - 1} more" if len(group) > 1 else ""
+        tell(f"Warning: {check} ({first['subject']}{more})\n{paragraph(first['message'], '  ')}")
+    if len(warnings):
+        tell(f"All {len(warnings)} warning(s): quasi show {shlex.quote(str(study))} checks")
+
+
+def demo(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path("quasi-demo")) -> None:
+    """Write a sample study with generated hospital files, run it, and print its tables beside the truth."""
+    from dagster_quasi.assets.study.loading import load_study
+    from dagster_quasi.assets.vintages import list_vintages
+    from dagster_quasi.pipelines.cli.reading import print_table
+    from dagster_quasi.pipelines.demo import ensure_demo, truth_layout
+    from dagster_quasi.pipelines.display.terminal import text_table
+
+    tell(f"The demo is in {folder}. Its data are generated, in the layouts of the real files.")
+    truth = ensure_demo(folder)
+    project = load_study(folder)
+    revisions, status = _bring_up_to_date(project, list_vintages(project), None)
+    if status:
+        raise typer.Exit(status)
+    latest = revisions[-1]
+    for table in ("summary", "balance"):
+        print_table(latest, table)
+        print()
+    print(text_table(truth_layout(latest, truth)))
+    tell(f"Report: {project.store.report_file(latest.manifest.vintage, latest.manifest.revision)}")
+    tell(f"Next: quasi show {shlex.quote(str(folder))} estimates, or quasi ui {shlex.quote(str(folder))}")
+
+
+def fetch(study: StudyArgument, data: DataOption = None, results: ResultsOption = None) -> None:
+    """Download the sources that have a `url`. If any changed, open a dated vintage and print its name."""
+    from dagster_quasi.assets.study.loading import load_study
+    from dagster_quasi.pipelines.fetch import fetch as download_sources
+
+    if vintage := download_sources(load_study(study, data=data, results=results), tell):
+        tell("Opened a new vintage, for `quasi run` or the sensor:")
+        print(vintage)
+    else:
+        tell("Nothing has changed, so no vintage was opened.")
+
+
+def ui(
+    study: StudyArgument,
+    port: Annotated[int, typer.Option(metavar="N", min=1, max=65535)] = 3000,
+    dask: DaskOption = None,
+    data: DataOption = None,
+    results: ResultsOption = None,
+) -> None:
+    """Serve Dagster's web UI on loopback, with its daemon, which runs the sensor and the schedule."""
+    import socket
+
+    from dagster_quasi.assets.study.loading import load_study
+    from dagster_quasi.pipelines.definitions import project_definitions
+    from dagster_quasi.pipelines.instance import instance_home, open_instance
+
+    project = load_study(study, data=data, results=results)
+    project_definitions(project)  # a fault is clearer here than in the server's log
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        raise InputError(f"--port: {port} can't be used ({error.strerror}). Choose another.") from None
+    open_instance(project).dispose()
+    settings = {
+        "DAGSTER_HOME": instance_home(project),
+        "QUASI_STUDIES": project.file,
+        "QUASI_DATA": project.data_override,
+        "QUASI_RESULTS": project.results_override,
+        "QUASI_DASK": dask,
+    }
+    environment = os.environ | {name: str(value or "") for name, value in settings.items()}
+    tell(f"Dagster is starting at http://127.0.0.1:{port}. Stop it with Ctrl-C.")
+    location = ["-m", "dagster_quasi.pipelines.workspace", "--working-directory", str(project.file.parent)]
+    command = [sys.executable, "-P", "-m", "dagster", "dev", *location, "--host", "127.0.0.1", "--port", str(port)]
+    os.execve(sys.executable, command, environment)

@@ -1,0 +1,48 @@
+"""Everything that Dagster needs to run one study."""
+
+from pathlib import Path
+
+import dagster as dg
+
+from dagster_quasi.assets.resources import DaskCluster, cluster_key, table_loader, tables_key, vintage_partitions
+from dagster_quasi.assets.study.loading import Project, load_study
+from dagster_quasi.assets.study_assets import study_assets
+from dagster_quasi.pipelines.report.asset import report_asset
+from dagster_quasi.pipelines.schedule import fetch_job, study_schedule
+from dagster_quasi.pipelines.sensor import vintage_sensor
+
+
+def study_definitions(
+    study: str | Path,
+    *,
+    data: str | Path | None = None,
+    results: str | Path | None = None,
+    dask: DaskCluster | str | None = None,
+) -> dg.Definitions:
+    """Return a study's assets, checks, job, sensor and schedule, to merge with one's own definitions.
+
+    `study` is a study file or its folder; `data` and `results` replace its folders; `dask` is a scheduler's address,
+    or a `DaskCluster` resource. Every name starts with the study's, so several studies can share a code location.
+    """
+    return project_definitions(load_study(study, data=data, results=results), dask)
+
+
+def job_name(project: Project) -> str:
+    return f"{project.name}_job"
+
+
+def project_definitions(project: Project, dask: DaskCluster | str | None = None) -> dg.Definitions:
+    partitions = vintage_partitions(project)
+    assets = [*study_assets(project, partitions), report_asset(project, partitions)]
+    job = dg.define_asset_job(job_name(project), selection=assets, description="Runs the study on one vintage.")
+    fetch = fetch_job(project) if any(source.url for source in project.study.sources.values()) else None
+    return dg.Definitions(
+        assets=assets,
+        jobs=[job, fetch] if fetch else [job],
+        sensors=[vintage_sensor(project, job)],
+        schedules=[study_schedule(project, fetch or job, fetches=fetch is not None)] if project.study.schedule else [],
+        resources={
+            tables_key(project.name): table_loader(project),
+            cluster_key(project.name): dask if isinstance(dask, DaskCluster) else DaskCluster(address=dask),
+        },
+    )

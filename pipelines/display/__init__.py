@@ -1,0 +1,1 @@
+"""Result tables as people read them: in a terminal, in a paper, and in other programs."""

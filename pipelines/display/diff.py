@@ -1,0 +1,53 @@
+"""A difference between revisions, for reading."""
+
+from dagster_quasi.assets.audit.diff import PARTS, Diff
+from dagster_quasi.pipelines.display.layouts import Layout, Section, setting
+from dagster_quasi.pipelines.display.numbers import number
+
+UNITS_NAMED = 5
+_CAUSES = {
+    "sample": "the sample",
+    "rule": "the rule and its inputs",
+    "outcomes": "the outcomes",
+    "other": "other changes (controls, weights, options or the method)",
+}
+
+
+def diff_layout(title: str, diff: Diff) -> Layout:
+    table = diff.estimates
+    moved = [part for part in PARTS if (table[part].abs() > 1e-9 * table["old"].abs()).any()]
+    columns = ["old", "new", "change", *moved]
+    sections = [
+        Section(
+            f"{outcome} ({design})",
+            [
+                [
+                    f"{'*' if row['selected'] else ' '} {row['method']} {setting(row)}".rstrip(),
+                    *(number(row[column], 3) for column in columns),
+                ]
+                for row in group.astype(object).to_dict("records")
+            ],
+        )
+        for (design, outcome), group in table.groupby(["design", "outcome"], sort=False)
+    ]
+    notes = [_verdict(diff, moved), f"What changed: {'; '.join(diff.changes)}.", *_unit_notes(diff)]
+    return Layout(title, ["method", *columns], sections, [*notes, "* The headline estimate."])
+
+
+def _verdict(diff: Diff, moved: list[str]) -> str:
+    changed = diff.estimates.dropna(subset="change")
+    unsplit = int(changed["sample"].isna().sum())
+    rest = f" For {unsplit} estimate(s), the change could not be split." if unsplit else ""
+    if not moved:
+        return rest.strip() or "No estimate that both revisions have moved."
+    causes = " and ".join(_CAUSES[part] for part in moved)
+    return f"The {'whole ' * (len(moved) == 1 and not unsplit)}change is due to {causes}.{rest}"
+
+
+def _unit_notes(diff: Diff) -> list[str]:
+    notes = []
+    for change, group in diff.units.groupby("change"):
+        first = ", ".join(map(str, group.iloc[:UNITS_NAMED, 0]))
+        more = ", ... (`--units` lists all)" if len(group) > UNITS_NAMED else ""
+        notes.append(f"{len(group):,} unit(s) {str(change).replace('_', ' ')}: {first}{more}.")
+    return notes or ["No unit entered, left or changed decision."]

@@ -1,0 +1,79 @@
+"""Layouts as booktabs tables."""
+
+import re
+
+from dagster_quasi.pipelines.display.layouts import Layout
+
+WIDEST_UNSCALED = 80  # characters across, beyond which a table is scaled to the line
+LONGEST_FLOAT = 60  # rows, beyond which a table runs over pages
+
+_ESCAPES = {
+    **{special: "\\" + special for special in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after `\\`, a bracket or a star would be read as its argument
+    "]": "{]}",
+    "*": "{*}",
+    '"': "''",
+    "†": r"$^\dagger$",
+    "−": "$-$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "′": "$'$",
+    "δ": r"$\delta$",
+    "ρ": r"$\rho$",
+    "₀": "$_0$",
+    "₁": "$_1$",
+    "\n": " ",
+    "\r": " ",
+}
+
+
+def escape(text: str) -> str:
+    escaped = "".join(_ESCAPES.get(letter, letter) for letter in text)
+    return re.sub(r"(^|[ (])-(?=\d)", r"\1$-$", escaped)
+
+
+def _line(cells: list[str]) -> str:
+    return " & ".join(re.sub(r"^  ", r"\\quad ", escape(text)) for text in cells) + r" \\"
+
+
+def _head(layout: Layout) -> list[str]:
+    lines = [r"\toprule"]
+    if layout.span and layout.span[2] > layout.span[1]:
+        title, start, stop = layout.span
+        spanning = "& " * start + rf"\multicolumn{{{stop - start}}}{{c}}{{{escape(title)}}}"
+        lines += [spanning + " &" * (len(layout.header) - stop) + r" \\", rf"\cmidrule(lr){{{start + 1}-{stop}}}"]
+    return [*lines, _line(layout.header), r"\midrule"]
+
+
+def _body(layout: Layout) -> list[str]:
+    lines = []
+    for position, section in enumerate(layout.sections):
+        lines += [r"\addlinespace"] * bool(position)
+        if section.title:
+            lines.append(rf"\multicolumn{{{len(layout.header)}}}{{l}}{{\textit{{{escape(section.title)}}}}} \\")
+        lines += map(_line, section.rows)
+    return [*lines, r"\bottomrule"]
+
+
+def latex_table(layout: Layout) -> str:
+    """Needs only booktabs. A wide table is scaled if graphicx is loaded; a very long one needs longtable."""
+    rows = [layout.header, *(row for section in layout.sections for row in section.rows)]
+    columns = "".join("l" if place in layout.text_columns else "c" for place in range(len(layout.header)))
+    caption = rf"\caption{{{escape(layout.title)}}}"
+    notes = [rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {escape(' '.join(layout.notes))}}}"] * bool(
+        layout.notes
+    )
+    if len(rows) > LONGEST_FLOAT:
+        head = [rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *_head(layout), r"\endhead"]
+        return "\n".join([r"% \usepackage{booktabs,longtable}", *head, *_body(layout), r"\end{longtable}", *notes])
+    tabular = [rf"\begin{{tabular}}{{{columns}}}", *_head(layout), *_body(layout), r"\end{tabular}"]
+    if sum(max(map(len, column)) + 2 for column in zip(*rows, strict=True)) > WIDEST_UNSCALED:
+        tabular = [r"\providecommand{\resizebox}[3]{#3}", r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
+    start = [r"% \usepackage{booktabs,graphicx}", r"\begin{table}[htbp]", r"\centering\small", caption]
+    return "\n".join([*start, *tabular, *notes, r"\end{table}"])

@@ -1,0 +1,84 @@
+"""The Dagster instance that `quasi run` records in and `quasi ui` shows."""
+
+import os
+import shutil
+import socket
+import uuid
+from pathlib import Path
+
+import dagster as dg
+
+from dagster_quasi.assets.study.loading import Project
+
+PROCESS_TAG = "dagster-quasi/process"
+
+_SETTINGS = """\
+telemetry:
+  enabled: false
+nux:
+  enabled: false
+# Steps write to the event log; capturing their streams too would start two more processes for each.
+compute_logs:
+  module: dagster.core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager
+concurrency:
+  runs:
+    max_concurrent_runs: 2
+"""
+
+
+def instance_home(project: Project) -> Path:
+    """Return `DAGSTER_HOME` if it is set, else a local instance with the results, which is made if need be."""
+    if given := os.environ.get("DAGSTER_HOME"):
+        home = Path(given).expanduser().resolve()
+        home.mkdir(parents=True, exist_ok=True)
+        return home
+    # SQLite can't live in object storage.
+    home = project.results / "dagster" if isinstance(project.results, Path) else project.file.parent / ".dagster"
+    if not home.exists():
+        _create(home)
+    return home
+
+
+def _create(home: Path) -> None:
+    """Build the instance aside and move it in, so that a killed or a rival process never meets half of one."""
+    staged = home.with_name(f".{uuid.uuid4().hex}.part")
+    staged.mkdir(parents=True)
+    try:
+        (staged / "dagster.yaml").write_text(_SETTINGS)
+        with dg.DagsterInstance.from_config(str(staged)) as instance:
+            instance.get_runs(limit=1)
+        staged.rename(home)
+    except OSError:
+        if not home.exists():
+            raise
+    finally:
+        shutil.rmtree(staged, ignore_errors=True)
+
+
+def open_instance(project: Project) -> dg.DagsterInstance:
+    instance = dg.DagsterInstance.from_config(str(instance_home(project)))
+    _close_abandoned_runs(instance)
+    return instance
+
+
+def process_tags() -> dict[str, str]:
+    return {PROCESS_TAG: f"{socket.gethostname()}:{os.getpid()}"}
+
+
+def _close_abandoned_runs(instance: dg.DagsterInstance) -> None:
+    """A killed `quasi run` leaves its run marked as started, which would hold a place in the queue for ever."""
+    for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
+        host, _, process = run.tags.get(PROCESS_TAG, "").rpartition(":")
+        if os.name == "posix" and host == socket.gethostname() and not _is_alive(int(process)):
+            instance.report_run_failed(run, "The process of this run was killed.")
+
+
+def _is_alive(process: int) -> bool:
+    try:
+        os.kill(process, 0)  # sends nothing
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        return True
+    return True

@@ -1,0 +1,34 @@
+"""The report as the last asset of every run."""
+
+import dagster as dg
+
+from dagster_quasi.assets.locations import write_bytes
+from dagster_quasi.assets.revisions import open_revision
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.study_assets import plain_failures, progress, study_asset
+
+
+def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
+    @study_asset(
+        project,
+        partitions,
+        "report",
+        ["revision"],
+        description="One self-contained HTML page on the vintage's latest revision.",
+        code_version="1",
+        kinds={"html"},
+    )
+    def report(context: dg.AssetExecutionContext) -> dg.Output[None]:
+        from dagster_quasi.pipelines.report.page import Report
+
+        with plain_failures():
+            revision = open_revision(project, context.partition_key)
+            manifest = revision.manifest
+            file = project.store.report_file(manifest.vintage, manifest.revision)
+            if not file.exists():
+                progress.info("report: drawing")
+                write_bytes(file, Report(project, revision).html().encode())
+        metadata = {"path": dg.MetadataValue.path(str(file)), "revision": manifest.revision}
+        return dg.Output(None, metadata=metadata, data_version=dg.DataVersion(manifest.fingerprint))
+
+    return report

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 
 class Options(BaseModel):
@@ -17,3 +17,11 @@ def as_list(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(as_list)]
 """A list of names; a single name may be written without brackets."""
+
+
+def _as_sql(value: Any) -> Any:
+    """YAML reads `sql: 0.5` as a number and `sql: true` as a flag; both are SQL too."""
+    return str(value) if isinstance(value, bool | int | float) else value
+
+
+Sql = Annotated[str, BeforeValidator(_as_sql), Field(min_length=1)]

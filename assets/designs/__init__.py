@@ -1,5 +1,8 @@
 """The designs that a study can name."""
 
 from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.designs.qps import QPS
 
-DESIGNS: dict[str, type[Design]] = {}
+DESIGNS: dict[str, type[Design]] = {
+    "qps": QPS,
+}

@@ -4,10 +4,10 @@ import re
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
+from pydantic import AfterValidator, Field, SerializeAsAny, field_validator, model_validator
 
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.options import Names, Options
+from dagster_quasi.assets.options import Names, Options, Sql
 from dagster_quasi.assets.sources.base import Source
 
 ROW_NUMBER = "row"
@@ -20,13 +20,7 @@ def _plain_name(name: str) -> str:
     return name
 
 
-def _as_sql(value: Any) -> Any:
-    """YAML reads `sql: 0.5` as a number and `sql: true` as a flag; both are SQL too."""
-    return str(value) if isinstance(value, bool | int | float) else value
-
-
 PlainName = Annotated[str, AfterValidator(_plain_name)]
-Sql = Annotated[str, BeforeValidator(_as_sql), Field(min_length=1)]
 
 
 class ModelOptions(Options):

@@ -41,7 +41,7 @@ def double(value: float) -> str:
 def polynomial(coefficients: Sequence[float], variable: str) -> str:
     """Write a polynomial, given from its highest power down."""
     if len(coefficients) > 12:  # written out, a long one would be slow to plan
-        return f"list_reduce([{', '.join(map(double, coefficients))}], lambda total, c: total * {variable} + c)"
+        return f"list_reduce([{', '.join(map(double, coefficients))}], lambda so_far, term: so_far * {variable} + term)"
     sql = double(coefficients[0])
     for coefficient in coefficients[1:]:
         sql = f"({sql} * {variable} + {double(coefficient)})"

@@ -186,7 +186,7 @@ def _depth(syntax: Syntax) -> int:
 def parse(sql: str, role: str = "sql") -> Expression:
     """Read exactly one expression. `role` is the key or argument that holds it."""
     too_deep = InputError(
-        f"{role}: the SQL nests more than {MAX_DEPTH} operations. Group a long sum with brackets, or move it to a model."
+        f"{role}: the SQL nests over {MAX_DEPTH} operations. Group a long sum with brackets, or move it to a model."
     )
     if len(sql) > MAX_LENGTH:
         raise InputError(f"{role}: the SQL is longer than {MAX_LENGTH:,} characters. Move part of it to a model.")

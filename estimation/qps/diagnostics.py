@@ -1,0 +1,130 @@
+"""Checks on the frontier and the inputs, and the test for manipulation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dagster_quasi.estimation.inference.regression import cluster_sums
+from dagster_quasi.estimation.inference.sample import Flags, Floats
+from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
+from dagster_quasi.estimation.qps.scales import input_values
+from dagster_quasi.estimation.results import Check
+
+MANIPULATION_DELTA = 0.1
+LEAST_FRONTIER, LEAST_IN_ARM, LEAST_CLUSTERS = 100, 20, 30
+LEAST_DISTINCT, LEAST_HEAP, HEAP_SHARE, HEAP_HEIGHT = 20, 10, 0.02, 3
+STRETCH = 2
+_CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th percentiles
+
+
+def frontier_check(sample: Sample, ball: Ball) -> Check:
+    size = int(ball.frontier.sum())
+    arms = [int((ball.frontier & (sample.recommended == arm)).sum()) for arm in (1, 0)]
+    message = f"{size:,} units are on the frontier: {arms[0]:,} recommended and {arms[1]:,} not."
+    if warn := size < LEAST_FRONTIER or min(arms) < LEAST_IN_ARM:
+        message += (
+            f" Normal intervals need about {LEAST_FRONTIER}, with {LEAST_IN_ARM} in each arm. Rely on a larger δ."
+        )
+    return Check.verdict("small_frontier", delta_label(ball.delta), warn=warn, value=size, message=message)
+
+
+def cluster_checks(sample: Sample, ball: Ball) -> list[Check]:
+    clusters, name = sample.sampling.clusters, sample.specification.cluster
+    if clusters is None or name is None:
+        return []
+    count = np.count_nonzero(np.bincount(clusters[sample.decided & ball.wide_frontier]))
+    message = f"The selected estimate rests on {count:,} clusters."
+    if warn := count < LEAST_CLUSTERS:
+        message += f" With fewer than {LEAST_CLUSTERS}, clustered errors run small, so read its interval as too narrow."
+    return [Check.verdict("few_clusters", name, warn=bool(warn), value=count, message=message)]
+
+
+def unscored_check(unscored: dict[float, int], total: int) -> Check:
+    fewest, most = min(unscored.values()), max(unscored.values())
+    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}, depending on δ,"
+    message = (
+        f"{count} of {total:,} units have no score, because the rule is NULL somewhere in their ball: a column that "
+        "it needs is missing, or a function is undefined there. They are left out of the frontier on both sides."
+    )
+    passed = f"All {total:,} units have a score."
+    return Check.verdict("dropped_rows", "QPS scores", warn=most > 0, value=most, message=message if most else passed)
+
+
+def input_checks(sample: Sample, near: Flags) -> list[Check]:
+    """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
+    checks = []
+    for name, scale in sample.specification.scales.items():
+        values = input_values(sample.frame, name)
+        present = ~np.isnan(values)
+        # A coarse input can leave the frontier empty, and that is the thing to report.
+        close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
+        checks += [_mass_points(name, values[close]), _input_scale(name, values[present], scale)]
+    return checks
+
+
+def _mass_points(name: str, values: Floats) -> Check:
+    levels, counts = np.unique(values, return_counts=True)
+    padded = np.pad(counts, 1)
+    towering = counts > HEAP_HEIGHT * np.maximum(padded[:-2], padded[2:])
+    heaps = np.flatnonzero(towering & (counts >= max(LEAST_HEAP, HEAP_SHARE * len(values))))
+    message = f"Near the boundary, {len(values):,} units have {len(levels):,} distinct values of {name!r}."
+    coarse = len(levels) < min(LEAST_DISTINCT, len(values) / 2)
+    if len(heaps):
+        heap = heaps[counts[heaps].argmax()]
+        message += f" {counts[heap]:,} of them are heaped at {levels[heap]:g}."
+    if warn := coarse or len(heaps) > 0:
+        message += (
+            " The method needs a smooth density there. Use a finer measure, leave out heaped or filled-in values, or "
+            "remove it from `inputs` to hold it fixed."
+        )
+    share = counts.max() / len(values) if len(values) else None
+    return Check.verdict("mass_points", name, warn=warn, value=share, message=message)
+
+
+def _input_scale(name: str, values: Floats, scale: float) -> Check:
+    if len(values) < LEAST_DISTINCT:
+        return Check("input_scale", name, "pass", None, f"Too few units have {name!r} to judge its scale.")
+    low, high = np.quantile(values, [0.05, 0.95])
+    spread = float(values[(values >= low) & (values <= high)].std()) / _CENTRAL_NORMAL_SD
+    message = f"{name!r} is scaled by {scale:.4g}; its central 90% implies a standard deviation of {spread:.4g}."
+    if warn := scale > STRETCH * spread:
+        message += (
+            " So the ball reaches much further along it than δ suggests. Where outliers are the cause, set "
+            "`scale: iqr`, or give a number for each input."
+        )
+    return Check.verdict("input_scale", name, warn=warn, value=scale / spread if spread else None, message=message)
+
+
+def manipulation_test(sample: Sample, ball: Ball) -> dict[str, Any]:
+    """Test for a jump in the inputs' density: the mean of ML − p* is of order δ⁴ without one, and δ with one."""
+    rows = np.flatnonzero(~np.isnan(ball.score) & ~np.isnan(ball.wide_score) & sample.sampling.usable)
+    moments = sample.probability[rows] - ball.corrected_score(rows)
+    statistic = np.nan
+    if len(rows) > 1 and np.abs(moments).max() > 1e-12:
+        sums = cluster_sums(moments - moments.mean(), sample.sampling.take(rows).clusters)
+        if len(sums) > 1 and sums.any():
+            statistic = float(moments.sum() / np.sqrt((sums @ sums) * len(sums) / (len(sums) - 1)))
+    return {
+        "design": DESIGN,
+        "test": "manipulation",
+        "delta": ball.delta,
+        "statistic": statistic,
+        "p_value": float(2 * special.ndtr(-abs(statistic))),
+        "null": "The density of the inputs is smooth across the rule's boundary.",
+    }
+
+
+def manipulation_check(test: dict[str, Any], on_inputs: Sequence[Check]) -> Check:
+    p_value = test["p_value"]
+    if np.isnan(p_value):
+        message = f"No boundary lies within {2 * test['delta']:g} of a unit, so there is nothing to test."
+        return Check("manipulation", "inputs", "pass", None, message)
+    message = f"The test for a jump in the inputs' density at the boundary has p = {p_value:.3g}."
+    if warn := p_value < TEST_LEVEL:
+        side = "recommended" if test["statistic"] > 0 else "other"
+        message += f" Too many units lie just on the {side} side. Find out whether units could move their inputs."
+    if doubts := sorted({check.check for check in on_inputs if check.status == "warn"}):
+        message += f" It can't be trusted here: see the warning from {' and '.join(doubts)}."
+    return Check.verdict("manipulation", "inputs", warn=warn, value=p_value, message=message)

@@ -43,7 +43,8 @@ def rule_outline(study: "Study") -> Rule:
 def _output_sources(study: "Study", rule_columns: list[str]) -> dict[str, list[str]]:
     """Return the panel columns behind `probability`, `recommended` and each output."""
     options = rule_options(study)
-    sources = {"probability": rule_columns, "recommended": rule_columns + [options.recorded] * bool(options.recorded)}
+    recorded = [options.recorded] if options.recorded else []
+    sources = {"probability": rule_columns, "recommended": rule_columns + recorded}
     models = {name.lower(): model.features for name, model in options.models.items()}
     for name, sql in options.outputs.items():
         role = f"rule.outputs.{name}"
@@ -52,7 +53,7 @@ def _output_sources(study: "Study", rule_columns: list[str]) -> dict[str, list[s
             raise InputError(f"{role}: the decisions table already has a column {name!r}. Choose another name.")
         read = parse_output(sql, role).columns
         sources[name] = [column for each in read for column in (models | earlier).get(each.lower(), [each])]
-    return {name: [str(column) for column in dict.fromkeys(columns)] for name, columns in sources.items()}
+    return {name: list(dict.fromkeys(columns)) for name, columns in sources.items()}
 
 
 def decisions_step(study: "Study") -> Step:

@@ -36,7 +36,9 @@ class BlockTask:
         result = self.function(pa.table({name: block[column] for name, column in self.columns.items()}))
         with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
             file = Path(folder) / "block.parquet"
-            pq.write_table(result, file, use_dictionary=[name for name in result.column_names if name == "delta"])
+            # One row group for each δ, so that reading one δ skips the others.
+            repeated = [name for name in result.column_names if name == "delta"]
+            pq.write_table(result, file, row_group_size=len(rows), use_dictionary=repeated)
             return self.store.put_parquet(file, self.table)
 
 

@@ -34,11 +34,11 @@ def cluster_checks(sample: Sample, ball: Ball) -> list[Check]:
     clusters, name = sample.sampling.clusters, sample.specification.cluster
     if clusters is None or name is None:
         return []
-    count = np.count_nonzero(np.bincount(clusters[sample.decided & ball.wide_frontier]))
+    count = int(np.count_nonzero(np.bincount(clusters[sample.decided & ball.wide_frontier])))
     message = f"The selected estimate rests on {count:,} clusters."
     if warn := count < LEAST_CLUSTERS:
         message += f" With fewer than {LEAST_CLUSTERS}, clustered errors run small, so read its interval as too narrow."
-    return [Check.verdict("few_clusters", name, warn=bool(warn), value=count, message=message)]
+    return [Check.verdict("few_clusters", name, warn=warn, value=count, message=message)]
 
 
 def unscored_check(unscored: dict[float, int], total: int) -> Check:
@@ -91,8 +91,8 @@ def _input_scale(name: str, values: Floats, scale: float) -> Check:
     message = f"{name!r} is scaled by {scale:.4g}; its central 90% implies a standard deviation of {spread:.4g}."
     if warn := scale > STRETCH * spread:
         message += (
-            " So the ball reaches much further along it than δ suggests. Where outliers are the cause, set "
-            "`scale: iqr`, or give a number for each input."
+            " So the ball reaches much further along it than δ suggests, and the selected δ may be too large. Where "
+            "outliers are the cause, set `scale: iqr`; or give a number for each input."
         )
     return Check.verdict("input_scale", name, warn=warn, value=scale / spread if spread else None, message=message)
 

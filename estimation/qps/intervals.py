@@ -122,7 +122,8 @@ def compare(op: str, left: Range, right: Range) -> Range:
 
 
 def _case(*args: Range) -> Range:
-    reached, null, low, high = np.True_, np.False_, np.nan, np.nan
+    low: Any = np.nan
+    high, reached, null = low, np.True_, np.False_
     causes = []
     certain = Range(np.float64(1), np.float64(1), np.False_)
     for test, value in zip([*args[:-1:2], certain], [*args[1::2], args[-1]], strict=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ def given_scales(scale: Scale, inputs: Sequence[str], role: str = "scale") -> di
         if scale not in NAMED_SCALES:
             raise InputError(f"{role}: {scale!r} isn't a scale. Use sd, iqr, none, or a number for each input.")
         return dict.fromkeys(inputs, 1.0) if scale == "none" else None
+    numbers: list[Any]
     if isinstance(scale, Mapping):
         by_name = {str(name).lower(): value for name, value in scale.items()}
         if unknown := [str(name) for name in scale if str(name).lower() not in map(str.lower, inputs)]:

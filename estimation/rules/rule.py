@@ -1,7 +1,7 @@
 """A decision rule: the probability that a unit is recommended, as a function of its own row."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.expression import COMPARISONS, Expression, parse
 from dagster_quasi.estimation.rules.models import Model
 
-Units = pd.DataFrame | pa.Table
+Units: TypeAlias = pd.DataFrame | pa.Table
 
 MODEL_BATCH_ROWS = 500_000
 

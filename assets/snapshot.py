@@ -90,7 +90,9 @@ def is_published(project: Project, vintage: str) -> bool:
 
 def keep_inputs(project: Project, snapshot: Snapshot) -> None:
     """Copy each input into the store, once by hash. Models are kept even when the study opts out for its data."""
-    originals = [(file, project.file.parent / file.name) for file in snapshot.models.values()]
+    originals: list[tuple[RawFile, Location]] = [
+        (file, project.file.parent / file.name) for file in snapshot.models.values()
+    ]
     for name, files in snapshot.sources.items():
         if snapshot.keeps_raw and patterns(project.study.sources[name]):
             originals += [(file, original_location(project.data, file)) for file in files]

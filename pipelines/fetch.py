@@ -83,5 +83,5 @@ def _open_vintage(project: Project, files: dict[str, Path]) -> str:
     for name, file in files.items():
         put_file(file, folder / name)
     if on_disk:
-        folder.rename(project.data / vintage)
+        folder.rename(str(project.data / vintage))
     return vintage

@@ -147,7 +147,7 @@ def unit_changes(old: Revision, new: Revision) -> pd.DataFrame:
 
 
 def _keyed(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Index the rows so that they match across revisions. A chosen bandwidth moves with the data, so its rank counts."""
+    """Index the rows so that they match across revisions. A chosen bandwidth moves, so only its rank counts."""
     rank = estimates.groupby(_KEY, dropna=False)["bandwidth"].rank(method="first", na_option="top")
     labels = estimates[_KEY].assign(rank=rank).astype("str").fillna("")
     return estimates.set_axis(pd.Index(["\0".join(row) for row in labels.to_numpy()], dtype=object))

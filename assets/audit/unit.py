@@ -25,8 +25,8 @@ def trace_unit(revision: Revision, unit: str) -> list[TraceRecord]:
         panel = rows_of("panel")
         if panel.empty:
             raise InputError(
-                f"--id: the panel of {manifest.label} has no {id_column} {unit!r}. Write it as `quasi show STUDY panel` "
-                "does, leading zeros included; the panel's query may also have left it out."
+                f"--id: the panel of {manifest.label} has no {id_column} {unit!r}. Write it as the panel does, "
+                "leading zeros included. The panel's query may also have left it out."
             )
         records = [revision_record(manifest), {"kind": "unit", "id": unit, "values": _records(panel)[0]}]
         records += _conditions(workspace, revision, panel)

@@ -132,12 +132,13 @@ class Execution:
         with Workspace(self.store) as workspace, connect() as connection:
             differing = connection.execute(
                 f"SELECT count(*) FROM {workspace.scan(panel)} p POSITIONAL JOIN {workspace.scan(decisions)} d WHERE "
-                f"TRY_CAST(p.{identifier(namesake)} AS DOUBLE) IS DISTINCT FROM TRY_CAST(d.{identifier(column)} AS DOUBLE)"
+                f"TRY_CAST(p.{identifier(namesake)} AS DOUBLE) IS DISTINCT FROM "
+                f"TRY_CAST(d.{identifier(column)} AS DOUBLE)"
             ).fetchall()[0][0]
         if differing:
             raise InputError(
-                f"{key}: both the panel and the rule have a column {column!r}, and they differ for {differing:,} units. "
-                "Rename the panel's, then name the one that you mean."
+                f"{key}: both the panel and the rule have a column {column!r}, and they differ for {differing:,} "
+                "units. Rename the panel's, then name the one that you mean."
             )
 
     def _compute(self, step: Step, key: str, inputs: Mapping[str, StepRecord]) -> StepRecord:

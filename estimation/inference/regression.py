@@ -1,4 +1,4 @@
-"""Instrumental-variable regression with one treatment and one instrument; least squares is the case where they agree."""
+"""Regression with one treatment and one instrument. Least squares is the case where they are the same."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
         return scores
     present = np.bincount(clusters) > 0
     columns = scores.reshape(len(scores), -1).T
-    sums = np.column_stack([np.bincount(clusters, weights=column)[present] for column in columns])
+    sums: Any = np.column_stack([np.bincount(clusters, weights=column)[present] for column in columns])
     return sums.reshape(-1, *scores.shape[1:])
 
 

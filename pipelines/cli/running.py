@@ -112,7 +112,8 @@ def _tell_warnings(revision: "Revision", study: object) -> None:
     warnings = checks[checks["status"] == "warn"]
     for check, group in warnings.groupby("check", sort=False):
         first, more = group.iloc[0], f", and {len(group) - 1} more" if len(group) > 1 else ""
-        tell(f"Warning: {check} ({first['subject']}{more})\n{paragraph(first['message'], '  ')}")
+        subjects = f" ({first['subject']}{more})" if first["subject"] else ""
+        tell(f"Warning: {check}{subjects}\n{paragraph(first['message'], '  ')}")
     if len(warnings):
         tell(f"All {len(warnings)} warning(s): quasi show {shlex.quote(str(study))} checks")
 

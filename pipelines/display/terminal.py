@@ -25,8 +25,10 @@ def printable(text: str) -> str:
 
 def paragraph(text: str, indent: str = "") -> str:
     """Wrap at spaces only, so that paths and hashes can be copied."""
-    options = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(printable(text), terminal_width(), initial_indent=indent, subsequent_indent=indent, **options)
+    lines = textwrap.wrap(
+        printable(text), terminal_width() - len(indent), break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(indent + line for line in lines)
 
 
 def text_table(layout: Layout) -> str:

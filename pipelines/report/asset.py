@@ -1,11 +1,13 @@
 """The report as the last asset of every run."""
 
+from typing import Any
+
 import dagster as dg
 
 from dagster_quasi.assets.locations import write_bytes
 from dagster_quasi.assets.revisions import open_revision
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.study_assets import plain_failures, progress, study_asset
+from dagster_quasi.assets.study_assets import materialized, plain_failures, progress, study_asset
 
 
 def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
@@ -18,7 +20,7 @@ def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.As
         code_version="1",
         kinds={"html"},
     )
-    def report(context: dg.AssetExecutionContext) -> dg.Output[None]:
+    def report(context: dg.AssetExecutionContext) -> Any:
         from dagster_quasi.pipelines.report.page import Report
 
         with plain_failures():
@@ -29,6 +31,6 @@ def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.As
                 progress.info("report: drawing")
                 write_bytes(file, Report(project, revision).html().encode())
         metadata = {"path": dg.MetadataValue.path(str(file)), "revision": manifest.revision}
-        return dg.Output(None, metadata=metadata, data_version=dg.DataVersion(manifest.fingerprint))
+        return materialized(manifest.fingerprint, metadata)
 
     return report

@@ -75,7 +75,9 @@ def data_warnings(revision: Revision) -> list[Caveat]:
 
 def grouped_warnings(checks: pd.DataFrame) -> list[Caveat]:
     groups = checks[checks["status"] == "warn"].groupby("check", sort=False)
-    return [Caveat(str(name), *group.iloc[0][["subject", "message"]], others=len(group) - 1) for name, group in groups]
+    return [
+        Caveat(str(name), group["subject"].iloc[0], group["message"].iloc[0], len(group) - 1) for name, group in groups
+    ]
 
 
 def _is_binary(revision: Revision, treatment: str) -> bool:
@@ -106,7 +108,8 @@ def _finding(
     details = [f"It applies to {population}.", _basis(row, rows)]
     if not is_missing(row["first_stage_f"]) and row["first_stage_f"] < 10:
         details.append(
-            f"The first stage is weak (F = {number(row['first_stage_f'], 2)}), so distrust this interval. {_robust_set(row)}"
+            f"The first stage is weak (F = {number(row['first_stage_f'], 2)}), so distrust this interval. "
+            + _robust_set(row)
         )
     return Finding(sentence, _reading(row), details)
 

@@ -46,7 +46,7 @@ def study_asset(
 
 
 def materialized(version: str, metadata: Mapping[str, Any], checks: Iterable[dg.AssetCheckResult] = ()) -> Any:
-    """Assets declare that they return `Any`: as a `MaterializeResult`, Dagster would let no other asset load them."""
+    """Assets yield this as `Any`: if one declared a `MaterializeResult`, Dagster would let no other asset load it."""
     return dg.MaterializeResult(metadata=metadata, data_version=dg.DataVersion(version), check_results=list(checks))
 
 
@@ -85,7 +85,7 @@ def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg
         code_version="1",
         check_specs=check_specs(asset_key(project.name, "snapshot"), SNAPSHOT_CHECKS),
     )
-    def snapshot(context: dg.AssetExecutionContext, **values: Any) -> Any:
+    def snapshot(context: dg.AssetExecutionContext, **values: Any) -> Iterator[Any]:
         with plain_failures():
             asset_files = {
                 name: keep_asset_value(project.store, name, key.to_user_string(), values[f"source_{name}"])
@@ -99,7 +99,7 @@ def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg
         ]
         schema = dg.TableSchema.from_name_type_dict(dict.fromkeys(["source", *RawFile.model_fields], "string"))
         metadata = {"files": dg.MetadataValue.table(files, schema)}
-        return materialized(taken.fingerprint, metadata, check_results(taken.vintage, SNAPSHOT_CHECKS, taken.checks))
+        yield materialized(taken.fingerprint, metadata, check_results(taken.vintage, SNAPSHOT_CHECKS, taken.checks))
 
     return snapshot
 
@@ -145,7 +145,7 @@ def _step_asset(project: Project, partitions: dg.PartitionsDefinition, step: Ste
         check_specs=check_specs(asset_key(project.name, step.name), step.checks),
         required_resource_keys={cluster_key(project.name)},
     )
-    def run_step(context: dg.AssetExecutionContext) -> Any:
+    def run_step(context: dg.AssetExecutionContext) -> Iterator[Any]:
         cluster = getattr(context.resources, cluster_key(project.name))
         with plain_failures():
             execution = _execution(project, context, mapper=cluster_mapper(cluster.address))
@@ -158,7 +158,7 @@ def _step_asset(project: Project, partitions: dg.PartitionsDefinition, step: Ste
                 metadata |= figure_metadata(execution, step.name.removeprefix("designs/"))
             except Exception as error:  # a picture must not cost the numbers
                 context.log.warning(f"The figure could not be drawn: {error!r}")
-        return materialized(record.key, metadata, check_results(context.partition_key, step.checks, record.checks))
+        yield materialized(record.key, metadata, check_results(context.partition_key, step.checks, record.checks))
 
     return run_step
 
@@ -172,7 +172,7 @@ def _revision_asset(project: Project, partitions: dg.PartitionsDefinition, last:
         description="The published revision: a manifest of every table, written once all of them are stored.",
         code_version="1",
     )
-    def revision(context: dg.AssetExecutionContext) -> Any:
+    def revision(context: dg.AssetExecutionContext) -> Iterator[Any]:
         with plain_failures():
             execution = _execution(project, context)
             try:
@@ -188,6 +188,6 @@ def _revision_asset(project: Project, partitions: dg.PartitionsDefinition, last:
             "reused": manifest.run_id != context.run.run_id,
             "manifest": dg.MetadataValue.path(str(project.store.manifest_file(manifest.vintage, manifest.revision))),
         }
-        return materialized(manifest.fingerprint, metadata)
+        yield materialized(manifest.fingerprint, metadata)
 
     return revision

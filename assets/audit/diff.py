@@ -134,7 +134,7 @@ def unit_changes(old: Revision, new: Revision) -> pd.DataFrame:
 
     before, after = _ids(old, new)
     with workspace, connect(spill=workspace.path / "spill") as connection:
-        changed = connection.execute(
+        changed = connection.sql(
             f"""SELECT coalesce({after}, {before}) AS {identifier(new.study.id_column)},
                 CASE WHEN {before} IS NULL THEN 'entered' WHEN {after} IS NULL THEN 'left' ELSE 'changed_decision' END
                     AS change,

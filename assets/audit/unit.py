@@ -9,7 +9,7 @@ from dagster_quasi.assets.decisions import study_rule
 from dagster_quasi.assets.revisions import Revision
 from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.store.tables import Workspace, to_frame
-from dagster_quasi.estimation.database import connect, identifier
+from dagster_quasi.estimation.database import connect, identifier, literal
 from dagster_quasi.estimation.errors import InputError
 
 _UNIT_TABLES = ("decisions", "scores", "neighbors", "unit_effects")
@@ -43,9 +43,10 @@ def trace_unit(revision: Revision, unit: str) -> list[TraceRecord]:
 
 def _rows(workspace: Workspace, revision: Revision, table: str, column: str, unit: str) -> pd.DataFrame:
     stored, name = revision.manifest.tables[table], identifier(column)
-    same = f"{name} = TRY_CAST(? AS DOUBLE)" if stored.columns[column] == "double" else f"{name}::VARCHAR = ?"
+    is_float = stored.columns[column] == "double"
+    same = f"{name} = TRY_CAST({literal(unit)} AS DOUBLE)" if is_float else f"{name}::VARCHAR = {literal(unit)}"
     with connect() as connection:
-        return to_frame(connection.execute(f"FROM {workspace.scan(stored)} WHERE {same}", [unit]).to_arrow_table())
+        return to_frame(connection.sql(f"FROM {workspace.scan(stored)} WHERE {same}").to_arrow_table())
 
 
 def _records(frame: pd.DataFrame) -> list[TraceRecord]:

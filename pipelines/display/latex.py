@@ -15,9 +15,8 @@ _ESCAPES = {
     "<": "$<$",
     ">": "$>$",
     "|": r"\textbar{}",
-    "[": "{[}",  # after `\\`, a bracket or a star would be read as its argument
+    "[": "{[}",  # after `\\`, a bracket would be read as its argument
     "]": "{]}",
-    "*": "{*}",
     '"': "''",
     "†": r"$^\dagger$",
     "−": "$-$",
@@ -35,6 +34,7 @@ _ESCAPES = {
 
 def escape(text: str) -> str:
     escaped = "".join(_ESCAPES.get(letter, letter) for letter in text)
+    escaped = re.sub(r"^\*", "{*}", escaped)  # as would a star
     return re.sub(r"(^|[ (])-(?=\d)", r"\1$-$", escaped)
 
 

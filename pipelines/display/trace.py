@@ -1,13 +1,14 @@
 """A trace, for reading."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
 import pandas as pd
 
 from dagster_quasi.assets.audit.trace import TraceRecord
-from dagster_quasi.pipelines.display.layouts import estimates_layout, plain_layout
+from dagster_quasi.pipelines.display.layouts import Layout, Section, estimates_layout, plain_layout
 from dagster_quasi.pipelines.display.numbers import cell, is_missing
 from dagster_quasi.pipelines.display.terminal import paragraph, text_table
 
@@ -19,15 +20,28 @@ def trace_text(records: list[TraceRecord], level: float) -> str:
         if kind == "estimate":
             parts.append(text_table(estimates_layout("Estimates", pd.DataFrame(rows), level)))
         elif kind == "detail":
-            parts.append(
-                text_table(plain_layout(str(table), pd.DataFrame([row["values"] for row in rows]).iloc[:, 1:]))
-            )
+            parts.append(text_table(_detail_layout(str(table), pd.DataFrame([row["values"] for row in rows]))))
         elif kind in _WRITERS:
             heading, write = _WRITERS[kind]
             parts.append("\n".join([heading] * bool(heading) + [line for row in rows for line in write(row)]))
         else:
             parts.append(text_table(plain_layout(kind.replace("_", " ").capitalize(), pd.DataFrame(rows))))
     return "\n\n".join(parts)
+
+
+def _detail_layout(title: str, detail: pd.DataFrame) -> Layout:
+    """Leading columns that seldom change, such as a cell's report, become headings."""
+    columns = list(detail.columns[1:])
+    repeating = [
+        count for count in range(1, len(columns)) if len(detail[columns[:count]].drop_duplicates()) * 3 <= len(detail)
+    ]
+    heading = columns[: max(repeating, default=0)]
+    layout = plain_layout(title, detail[columns[len(heading) :]])
+    lines = zip(detail[heading].to_dict("index").values(), layout.sections[0].rows, strict=True)
+    sections = [
+        Section(_words(key), [row for _, row in group]) for key, group in groupby(lines, key=lambda line: line[0])
+    ]
+    return replace(layout, sections=sections)
 
 
 def _words(value: Any) -> str:

@@ -1,5 +1,6 @@
 """The report as the last asset of every run."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import dagster as dg
@@ -20,7 +21,7 @@ def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.As
         code_version="1",
         kinds={"html"},
     )
-    def report(context: dg.AssetExecutionContext) -> Any:
+    def report(context: dg.AssetExecutionContext) -> Iterator[Any]:
         from dagster_quasi.pipelines.report.page import Report
 
         with plain_failures():
@@ -31,6 +32,6 @@ def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.As
                 progress.info("report: drawing")
                 write_bytes(file, Report(project, revision).html().encode())
         metadata = {"path": dg.MetadataValue.path(str(file)), "revision": manifest.revision}
-        return materialized(manifest.fingerprint, metadata)
+        yield materialized(manifest.fingerprint, metadata)
 
     return report

@@ -1,1 +1,5 @@
-"""Instrumental variables under copula invariance (Chernozhukov, Fernández-Val, Han and Wüthrich)."""
+"""Whole distributions from an instrument with few values, under copula invariance."""
+
+from dagster_quasi.estimation.copula.estimator import CopulaResult, copula_effects
+
+__all__ = ["CopulaResult", "copula_effects"]

@@ -1,0 +1,152 @@
+"""One outcome's fits, bootstrapped together and turned into rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.copula.curves import Curve
+from dagster_quasi.estimation.copula.identification import Estimand, Identification
+from dagster_quasi.estimation.copula.treatment import Contrast
+from dagster_quasi.estimation.inference.bands import sup_test, uniform_band
+from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles
+from dagster_quasi.estimation.inference.effects import Request, Rows, Tabulator, hypothesis_row
+from dagster_quasi.estimation.inference.multipliers import multiplier_errors
+from dagster_quasi.estimation.inference.regression import normal_inference
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.parallel import Mapper
+from dagster_quasi.estimation.results import Check
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A curve with its draws. The dependence is on Fisher's scale, where its error is nearer to normal."""
+
+    curve: Curve
+    potential: Potential
+    fisher: Floats  # NaN where the fit is doubtful
+    fisher_errors: Floats
+
+
+class Tabulation:
+    def __init__(self, fits: Identification, request: Request, mapper: Mapper) -> None:
+        self._fits, self._request, self._mapper = fits, request, mapper
+        self._tabulator = Tabulator(fits.grid, request)
+        self._drawn = {each.method: self._draw(each.curves) for each in fits.estimands}
+        candidates = fits.estimands[:-1] or fits.estimands
+        self.headline = next((each for each in candidates if each.identified), candidates[0])
+
+    def add_rows(self, rows: Rows, linear_first_stage: Mapping[str, Any], **labels: Any) -> None:
+        fits = self._fits
+        for estimand in fits.estimands:
+            extras = {} if estimand.method == "exogenous" else linear_first_stage
+            self._add_estimand(rows, estimand, {**labels, "population": estimand.population, **extras})
+        for name, pair in self.headline.identified.items():
+            rows.add("tests", self._tests(pair), contrast=name, **labels)
+        if pairs := fits.pairwise():
+            rows.add("tests", [self._overidentification(pairs)], **labels)
+        first_stage = [
+            {"instrument": str(value), "treatment": cut, "cdf": cdf}
+            for cut, threshold in fits.thresholds.items()
+            for value, cdf in zip(fits.sample.instrument_values, threshold.cdf.round(14), strict=True)
+        ]
+        rows.add("treatment_distributions", first_stage, **labels)
+
+    def range_check(self, subject: str) -> list[Check]:
+        potentials = [each.potential for each in self._drawn[self.headline.method].values()]
+        return [self._tabulator.range_check(subject, potentials)] if potentials else []
+
+    def _add_estimand(self, rows: Rows, estimand: Estimand, labels: Mapping[str, Any]) -> None:
+        drawn, tabulator = self._drawn[estimand.method], self._tabulator
+        main = estimand.method != "exogenous" or estimand is self.headline
+        selected = next(iter(estimand.identified or estimand.contrasts)) if estimand is self.headline else None
+        for name in estimand.contrasts:
+            row = {"method": estimand.method, "contrast": name, "selected": name == selected}
+            rows.add("estimates", [row | self._mean_effect(estimand, name)], **labels)
+        for name, pair in estimand.identified.items():
+            first, second = (drawn[level].potential for level in pair)
+            method = "exogenous" if estimand.method == "exogenous" else "copula"
+            rows.add(
+                "quantile_effects", tabulator.quantile_effects(first, second), method=method, contrast=name, **labels
+            )
+            if main:
+                rows.add("distribution_effects", tabulator.distribution_effect(first, second), contrast=name, **labels)
+        for each in drawn.values() if main else ():
+            rows.add("distributions", self._distribution(each), **labels)
+            rows.add("structural", tabulator.structural(each.potential), **labels)
+
+    def _errors(self, influence: Sequence[Floats]) -> list[Floats]:
+        """Return draws for each block of columns. Every call uses the same multipliers, so all draws are joint."""
+        errors = multiplier_errors(np.hstack(influence), self._request.draws, self._request.seed, self._mapper)
+        return np.split(errors, np.cumsum([block.shape[1] for block in influence])[:-1], axis=1)
+
+    def _draw(self, curves: Mapping[float, Curve]) -> dict[float, Drawn]:
+        if not curves:
+            return {}
+        blocks = [(each.influence[:, :-1], each.dependence_influence) for each in curves.values()]
+        errors = iter(self._errors([block for pair in blocks for block in pair if block is not None]))
+        drawn = {}
+        for level, curve in curves.items():
+            cdf = Cdf(values=curve.ordered, errors=next(errors), reliable=curve.reliable, proportions=curve.proportions)
+            potential = Potential(
+                treatment=level,
+                raw=curve.raw[:-1],
+                cdf=cdf,
+                quantiles=Quantiles.of(self._fits.grid, cdf, self._request.quantiles),
+                mean=float(curve.raw[-1]),
+                mean_std_error=float(np.linalg.norm(curve.influence[:, -1])),
+            )
+            rho, rho_errors = np.full(len(cdf.values), np.nan), 0 * cdf.errors
+            if curve.dependence is not None:
+                rho, rho_errors = np.where(curve.reliable, curve.dependence, np.nan), next(errors)
+            drawn[level] = Drawn(curve, potential, np.arctanh(rho), np.nan_to_num(rho_errors / (1 - rho * rho)))
+        return drawn
+
+    def _mean_effect(self, estimand: Estimand, name: str) -> dict[str, Any]:
+        if name not in estimand.identified:
+            return {}
+        first, second = (estimand.curves[level] for level in estimand.contrasts[name])
+        span = first.treatment - second.treatment
+        effect = (first.raw[-1] - second.raw[-1]) / span
+        influence = (first.influence[:, -1] - second.influence[:, -1] - effect * estimand.span_influence) / span
+        inference = normal_inference(effect, float(np.linalg.norm(influence)), self._request.level)
+        return {**inference, "n": len(self._fits.sample)}
+
+    def _distribution(self, drawn: Drawn) -> pd.DataFrame:
+        shown, curve = self._fits.grid.shown, drawn.curve
+        rows = self._tabulator.distribution(drawn.potential).assign(fit=curve.status[shown])
+        if curve.dependence is None:
+            return rows
+        dependence = curve.dependence[shown]
+        low, high = np.tanh(uniform_band(drawn.fisher[shown], drawn.fisher_errors[:, shown], self._request.level))
+        unbounded = np.where(np.isnan(dependence), np.nan, 1.0)
+        return rows.assign(
+            dependence=dependence,
+            dependence_band_low=np.where(np.isnan(low), -unbounded, low),
+            dependence_band_high=np.where(np.isnan(high), unbounded, high),
+        )
+
+    def _tests(self, pair: Contrast) -> list[dict[str, Any]]:
+        first, second = (self._drawn[self.headline.method][level] for level in pair)
+        tests = self._tabulator.tests(first.potential, second.potential)
+        if not self._fits.sharp:
+            result = sup_test(
+                np.append(first.fisher, second.fisher), np.hstack([first.fisher_errors, second.fisher_errors])
+            )
+            tests.append(hypothesis_row("exogeneity", result, "The local dependence is 0 at every outcome value."))
+        return tests
+
+    def _overidentification(self, pairs: Sequence[Mapping[float, Curve]]) -> dict[str, Any]:
+        gaps, influence = [np.zeros(0)], [np.zeros((len(self._fits.sample.groups), 0))]
+        for level in self._fits.treatment.levels:
+            curves = [pair[level] for pair in pairs if level in pair]
+            for other in curves[1:]:
+                both = np.flatnonzero(curves[0].reliable & other.reliable)
+                gaps.append((other.raw - curves[0].raw)[both])
+                influence.append((other.influence - curves[0].influence)[:, both])
+        result = sup_test(np.concatenate(gaps), np.hstack(self._errors(influence)))
+        return hypothesis_row(
+            "overidentification", result, "Each pair of instrument values gives the same distributions."
+        )

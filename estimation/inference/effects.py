@@ -1,0 +1,189 @@
+"""From potential outcomes' distributions to the rows of the distribution tables, and their tests."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.bands import SupTest, robust_std_errors, sup_critical_value, sup_test
+from dagster_quasi.estimation.inference.distributions import Cdf, Potential, rearrange
+from dagster_quasi.estimation.inference.grids import Grid
+from dagster_quasi.estimation.inference.regression import critical_value
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.results import COLUMNS, Check, make_table
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+# The columns that `Tabulator` adds to the promised ones.
+QUANTILE_COLUMNS = {"inverted": "boolean"}
+STRUCTURAL_COLUMNS = {"std_error": "float64", "ci_low": "float64", "ci_high": "float64", **QUANTILE_COLUMNS}
+MIN_DRAWS, MAX_DRAWS, MAX_POINTS = 20, 20_000, 1_000
+
+
+def check_request(grid: int | Sequence[float], quantiles: Sequence[float], draws: int) -> None:
+    """Refuse a `grid`, `quantiles` or `draws` that makes no sense."""
+    counted = isinstance(grid, Integral)
+    if not 1 <= (grid if isinstance(grid, int | Integral) else np.size(grid)) <= MAX_POINTS:
+        raise InputError(f"grid: give a number of points from 1 to {MAX_POINTS:,}, or a list of that many values.")
+    if not counted and (np.ndim(grid) != 1 or not np.isfinite(grid).all()):
+        raise InputError(f"grid: {grid!r} is neither a whole number of points nor a list of finite outcome values.")
+    if not 1 <= len(quantiles) <= MAX_POINTS or not all(0 < each < 1 for each in quantiles):
+        raise InputError(f"quantiles: list numbers strictly between 0 and 1, such as 0.5, not {list(quantiles)}.")
+    if not MIN_DRAWS <= draws <= MAX_DRAWS:
+        raise InputError(f"draws: {draws:,} isn't between {MIN_DRAWS} and {MAX_DRAWS:,}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options that every distributional design has, checked."""
+
+    grid: int | Sequence[float]
+    quantiles: Floats
+    draws: int
+    level: float
+    seed: int
+
+    @classmethod
+    def of(
+        cls, grid: int | Sequence[float], quantiles: Sequence[float], draws: int, level: float, seed: int
+    ) -> "Request":
+        check_request(grid, quantiles, draws)
+        if not 0 < level < 1:
+            raise InputError(f"level: {level!r} isn't between 0 and 1. For 95% bands, write 0.95.")
+        points = int(grid) if isinstance(grid, Integral) else grid
+        return cls(grid=points, quantiles=np.unique(quantiles), draws=draws, level=level, seed=seed)
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Makes one outcome's rows. A contrast is `first` minus `second`; quantile effects are per unit of treatment."""
+
+    grid: Grid
+    request: Request
+
+    def distribution(self, potential: Potential) -> pd.DataFrame:
+        shown = self.grid.shown
+        cdf = potential.cdf.take(shown)
+        low, high = cdf.band(self._joint_critical([cdf]))
+        columns = {"cdf": rearrange(cdf.values), "raw_cdf": potential.raw[shown], "band_low": low, "band_high": high}
+        return pd.DataFrame({"treatment": potential.treatment, "y": self.grid.points[shown], **columns})
+
+    def distribution_effect(self, first: Potential, second: Potential) -> pd.DataFrame:
+        one, other = first.cdf.take(self.grid.shown), second.cdf.take(self.grid.shown)
+        estimate, errors = rearrange(one.values) - rearrange(other.values), one.errors - other.errors
+        reliable = one.reliable & other.reliable
+        margin = np.nan_to_num(sup_critical_value(errors[:, reliable], self.request.level)) * robust_std_errors(errors)
+        (low, high), (other_low, other_high) = (cdf.band(self._joint_critical([one, other])) for cdf in (one, other))
+        return pd.DataFrame(
+            {
+                "y": self.grid.points[self.grid.shown],
+                "estimate": estimate,
+                "band_low": np.where(reliable, estimate - margin, low - other_high).clip(-1, 1),
+                "band_high": np.where(reliable, estimate + margin, high - other_low).clip(-1, 1),
+            }
+        )
+
+    def structural(self, potential: Potential) -> pd.DataFrame:
+        """Return the mean, whose band is its pointwise interval, and then the quantiles."""
+        margin = critical_value(self.request.level) * potential.mean_std_error
+        mean = {"estimate": potential.mean, "band_low": potential.mean - margin, "band_high": potential.mean + margin}
+        mean |= {"std_error": potential.mean_std_error, "ci_low": mean["band_low"], "ci_high": mean["band_high"]}
+        rows = pd.concat([pd.DataFrame([mean]), self._quantile_rows([potential], [1.0])], ignore_index=True)
+        return rows.assign(treatment=potential.treatment)
+
+    def quantile_effects(self, first: Potential, second: Potential) -> pd.DataFrame:
+        per_unit = 1 / (first.treatment - second.treatment)
+        return self._quantile_rows([first, second], [per_unit, -per_unit])
+
+    def tests(self, first: Potential, second: Potential) -> list[dict[str, Any]]:
+        regular = first.quantiles.regular & second.quantiles.regular
+        effects = (first.quantiles.values - second.quantiles.values)[regular]
+        errors = (first.quantiles.errors - second.quantiles.errors)[:, regular]
+        reliable = first.cdf.reliable & second.cdf.reliable
+        gaps = (first.cdf.values - second.cdf.values)[reliable], (first.cdf.errors - second.cdf.errors)[:, reliable]
+        tested = f"at all {len(effects)} tested quantiles"
+        # A mass point can hide an effect from the quantiles, but not from the CDFs.
+        if regular.any() and not np.isnan(first.quantiles.errors + second.quantiles.errors).any():
+            no_effect = sup_test(effects, errors), f"The quantile effect is 0 {tested}."
+        else:
+            no_effect = sup_test(*gaps), "The two distributions are the same."
+        constant = SupTest(), "The quantile effect is constant. Not tested: under two quantiles have normal errors."
+        if len(effects) > 1:
+            centred = effects - effects.mean(), errors - errors.mean(axis=1, keepdims=True)
+            constant = sup_test(*centred), f"The quantile effect is the same {tested}."
+        order = f"The CDF at treatment {first.treatment:g} is nowhere above that at {second.treatment:g}."
+        return [
+            hypothesis_row("no_effect", *no_effect),
+            hypothesis_row("constant_effect", *constant),
+            hypothesis_row("dominance", sup_test(*gaps, one_sided=True), order),
+        ]
+
+    def range_check(self, subject: str, potentials: Iterable[Potential]) -> Check:
+        missing = np.any([np.isnan(potential.quantiles.values) for potential in potentials], axis=0)
+        message = "Every quantile lies within the grid."
+        if missing.any():
+            message = (
+                f"Quantiles {', '.join(f'{each:g}' for each in self.request.quantiles[missing])} of some distribution "
+                "lie beyond the grid, so they are null, and a mean leans on its tail. A weak first stage is the "
+                "usual cause; otherwise list `grid` values further out."
+            )
+        return Check.verdict("quantile_range", subject, warn=missing.any(), value=missing.sum(), message=message)
+
+    def _joint_critical(self, cdfs: Sequence[Cdf]) -> float:
+        return sup_critical_value(np.hstack([cdf.errors[:, cdf.reliable] for cdf in cdfs]), self.request.level)
+
+    def _quantile_rows(self, potentials: Sequence[Potential], factors: Sequence[float]) -> pd.DataFrame:
+        """Return the rows for a weighted sum of the quantile functions."""
+        terms = list(zip(potentials, factors, strict=True))
+        estimate = np.sum([factor * potential.quantiles.values for potential, factor in terms], axis=0)
+        errors = np.sum([factor * potential.quantiles.errors for potential, factor in terms], axis=0)
+        regular = np.all([potential.quantiles.regular for potential in potentials], axis=0)
+        known = np.isfinite(estimate)
+        std_error = np.where(known, robust_std_errors(errors), np.nan)
+        columns = {"quantile": self.request.quantiles, "estimate": estimate, "std_error": std_error}
+        pointwise = critical_value(self.request.level)
+        uniform = max(pointwise, np.nan_to_num(sup_critical_value(errors[:, regular], self.request.level)))
+        joint = max(pointwise, np.nan_to_num(self._joint_critical([potential.cdf for potential in potentials])))
+        for name, critical, cdf_critical in (("ci", pointwise, pointwise), ("band", uniform, joint)):
+            low, high = np.sum([self._inverted(each.cdf, factor, cdf_critical) for each, factor in terms], axis=0)
+            columns[f"{name}_low"] = np.where(regular, estimate - critical * std_error, np.where(known, low, np.nan))
+            columns[f"{name}_high"] = np.where(regular, estimate + critical * std_error, np.where(known, high, np.nan))
+        return pd.DataFrame({**columns, "inverted": known & ~regular})
+
+    def _inverted(self, cdf: Cdf, factor: float, critical: float) -> Floats:
+        """Return the lower and the upper bounds that a CDF's band puts on `factor` times its quantiles."""
+        return np.sort(factor * self.grid.invert(np.stack(cdf.band(critical)), self.request.quantiles)[0], axis=0)
+
+
+def estimable(subject: str, problem: object | None) -> Check:
+    """Return the `not_estimable` check; `problem` says why some rows are null."""
+    message = "Every estimate could be formed." if problem is None else f"An estimate is null, because {problem}."
+    return Check.verdict("not_estimable", subject, warn=problem is not None, value=None, message=message)
+
+
+def hypothesis_row(test: str, result: SupTest, null: str) -> dict[str, Any]:
+    return {"test": test, **asdict(result), "null": null}
+
+
+class Rows:
+    """Collects a design's rows by table."""
+
+    def __init__(self, tables: Mapping[str, Mapping[str, str]], **labels: Any) -> None:
+        """`tables` gives the types of each table's columns beyond the promised ones; `labels` go on every row."""
+        self._columns, self._labels = tables, labels
+        self._parts: dict[str, list[Mapping[str, Any]]] = {name: [] for name in tables}
+
+    def add(self, table: str, rows: pd.DataFrame | Sequence[Mapping[str, Any]], **labels: Any) -> None:
+        records = rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows
+        self._parts[table] += [{**record, **self._labels, **labels} for record in records]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        for name, parts in self._parts.items():
+            frame = pd.DataFrame(parts, columns=[*COLUMNS.get(name, "").split(), *self._columns[name]])
+            frame = frame.astype(dict(self._columns[name]))
+            tables[name] = make_table(name, frame) if name in COLUMNS else frame
+        return tables

@@ -1,0 +1,91 @@
+"""Simulated designs with known distributions, for the copula and kink tests and benchmarks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+COLUMNS = {"outcomes": "y", "treatment": "d", "instrument": "z"}
+CONTRASTS = {"binary": None, "ordered": None, "continuous": [[1.2, -0.2]], "censored": [[1.5, 0.5], [1, 0]]}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """U and V are normal with correlation `rho`. V and the instrument set the treatment, and U the outcome.
+
+    Y(d) = effect·d + (1 + spread·d)·U + tilt·X, so each Y(d) is normal.
+    """
+
+    kind: str = "binary"
+    effect: float = 1.0
+    spread: float = 0.0
+    rho: float = 0.5
+    tilt: float = 0.5
+    arms: int = 2
+    strength: float = 1.2
+
+    def sample(self, n, seed):
+        rng = np.random.default_rng(seed)
+        x, v, e = rng.standard_normal((3, n))
+        z = rng.integers(self.arms, size=n)
+        u = self.rho * v + np.sqrt(1 - self.rho**2) * e
+        taste = v + self.strength * (z - (self.arms - 1) / 2) + 0.6 * self.tilt * x
+        d = {
+            "binary": 1.0 * (taste > 0),
+            "ordered": 1.0 * (taste > -0.5) + (taste > 0.5),
+            "continuous": taste + 0.5,
+            "censored": np.maximum(taste + 0.7, 0),
+        }[self.kind]
+        return pd.DataFrame({"y": self.effect * d + (1 + self.spread * d) * u + self.tilt * x, "d": d, "z": z, "x": x})
+
+    def _scale(self, d):
+        return np.hypot(1 + self.spread * d, self.tilt)
+
+    def cdf(self, d, y):
+        return ndtr((y - self.effect * d) / self._scale(d))
+
+    def quantile_effect(self, d, other, quantile):
+        return self.effect + (self._scale(d) - self._scale(other)) / (d - other) * ndtri(quantile)
+
+
+def frontier_sample(n, seed):
+    """A rule recommends units with a + b ≥ 0, and both inputs raise the outcome. The quantile effect is 1 + Φ⁻¹(τ)."""
+    rng = np.random.default_rng(seed)
+    a, b, v, e = rng.standard_normal((4, n))
+    z, u = a + b >= 0, 0.5 * v + np.sqrt(0.75) * e
+    d = v + 1.2 * z > 0.6
+    return pd.DataFrame({"y": np.where(d, 1 + 2 * u, u) + a + b, "d": 1.0 * d, "z": z, "a": a, "b": b})
+
+
+def kink_sample(n, seed, *, shift=1.0, scale=1.5):
+    """The treatment's probability kinks at x = 0, where compliers have V = −0.8. Y(1) = shift + scale·u + 0.3·x."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, n)
+    v, e = rng.standard_normal((2, n))
+    d, u = 2 * np.abs(x) - 0.8 >= v, 0.5 * v + np.sqrt(0.75) * e
+    return pd.DataFrame({"x": x, "d": 1.0 * d, "y": np.where(d, shift + scale * u, u) + 0.3 * x})
+
+
+def kink_effect(quantile, *, shift=1.0, scale=1.5):
+    return shift + (scale - 1) * (-0.4 + np.sqrt(0.75) * ndtri(quantile))
+
+
+def kink_cdf(d, y):
+    return ndtr(((y - d) / (1 + 0.5 * d) + 0.4) / np.sqrt(0.75))
+
+
+def covers(rows, truth, prefix="band"):
+    """Say whether the band holds every true value."""
+    return bool(((rows[f"{prefix}_low"] <= truth) & (truth <= rows[f"{prefix}_high"])).all())
+
+
+def where(table, **values):
+    """Return the rows with these values."""
+    return table[(table[list(values)] == pd.Series(values)).all(axis=1)]
+
+
+def verdict(checks, name):
+    """Return the one row of a `checks` table for a check."""
+    (row,) = where(checks, check=name).itertuples()
+    return row

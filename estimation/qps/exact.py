@@ -160,7 +160,7 @@ def _cell_values(block: Block, scan: Scan, planes: _Planes, units: Codes, crosse
         columns[plane_column(plane)] = pa.array(holds, mask=null[units] if null.any() else None)
     for name in {name.lower() for name in block.anatomy.skeleton.columns} - columns.keys():
         columns[name] = block.table[name].take(scan.rows[units])
-    return block.evaluate(block.anatomy.skeleton, pa.table(columns))
+    return np.asarray(block.evaluate(block.anatomy.skeleton, pa.table(columns)), dtype=np.float64)
 
 
 def _shares_times(block: Block, scan: Scan, planes: _Planes, corners: _Corners, difference: Floats) -> Floats:

@@ -24,7 +24,7 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "<>": operator.ne,
 }
 # DuckDB may compute in decimals or single precision what is computed here in doubles.
-_SLACK = 1e-6
+SLACK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Range:
         return (self.low <= 0) & (self.high >= 0)
 
     def padded(self) -> "Range":
-        low = self.low * (1 - _SLACK * np.sign(self.low)) - 1e-12
-        return Range(low, self.high * (1 + _SLACK * np.sign(self.high)) + 1e-12, self.null, self.causes)
+        low = self.low * (1 - SLACK * np.sign(self.low)) - 1e-12
+        return Range(low, self.high * (1 + SLACK * np.sign(self.high)) + 1e-12, self.null, self.causes)
 
 
 def unknown(causes: Causes) -> Range:

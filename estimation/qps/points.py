@@ -6,7 +6,7 @@ turned at random for each unit. The randomness is a hash of our own, which no li
 """
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -21,6 +21,8 @@ Keys = NDArray[np.uint64]
 # Above this, even directions gain little and a rotation for each unit costs more than the rule.
 _ROTATED_DIMENSIONS = 12
 _SPARE_DIRECTIONS = 4096
+_MOST_ORDERED = 10_000
+_CACHED_VALUES = 40_000  # arrays of this size stay in the processor's cache
 
 
 def unit_keys(ids: Iterable[object], seed: int) -> Keys:
@@ -36,25 +38,44 @@ def _uniforms(keys: Keys, count: int) -> Floats:
     return (((state ^ (state >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-def half_points(keys: Keys, dimension: int, pairs: int, seed: int) -> Floats:
-    """Return one point of each opposite pair, as dimension × units × pairs."""
+def half_points(keys: Keys, dimension: int, pairs: int, seed: int) -> Iterator[tuple[slice, Floats]]:
+    """Yield one point of each opposite pair, as dimension × units × pairs, for a few units at a time."""
     rotated = dimension <= _ROTATED_DIMENSIONS
     uniforms = _uniforms(keys, 1 + (dimension**2 if rotated else 2 * dimension + 1))
-    points = _rotated(uniforms[:, 1:], dimension, pairs) if rotated else _shuffled(uniforms[:, 1:], pairs, seed)
-    volumes = uniforms[:, :1] + np.arange(pairs) / pairs
-    volumes -= volumes >= 1
-    points *= np.power(volumes, 1 / dimension, out=volumes)
-    return points
+    directions = _rotated(uniforms[:, 1:], dimension, pairs) if rotated else _shuffled(uniforms[:, 1:], pairs, seed)
+    steps = _even_points(dimension, pairs)[0] if rotated else np.arange(pairs) / pairs
+    size = max(1, _CACHED_VALUES // (dimension * pairs))
+    for start in range(0, len(keys), size):
+        units = slice(start, start + size)
+        volumes = uniforms[units, :1] + steps
+        volumes -= np.floor(volumes)
+        points = directions(units)
+        points *= np.power(volumes, 1 / dimension, out=volumes)
+        yield units, points
 
 
-def _rotated(uniforms: Floats, dimension: int, pairs: int) -> Floats:
+def _rotated(uniforms: Floats, dimension: int, pairs: int) -> Callable[[slice], Floats]:
     turns, triangles = np.linalg.qr(special.ndtri(uniforms).reshape(-1, dimension, dimension))
     turns *= np.sign(np.diagonal(triangles, axis1=1, axis2=2))[:, None]  # only now is the rotation uniform
-    rows = turns.transpose(1, 0, 2).reshape(-1, dimension)
-    return (rows @ _even_directions(dimension, pairs)).reshape(dimension, -1, pairs)
+    rows, even = turns.transpose(1, 0, 2), _even_points(dimension, pairs)[1:]
+    return lambda units: (rows[:, units].reshape(-1, dimension) @ even).reshape(dimension, -1, pairs)
 
 
 @lru_cache(maxsize=16)
+def _even_points(dimension: int, count: int) -> Floats:
+    """Return evenly spaced shares of the ball's volume in the first row, above a direction for each."""
+    return _neighbours_together(np.vstack([np.arange(count) / count, _even_directions(dimension, count)]))
+
+
+def _neighbours_together(points: Floats) -> Floats:
+    """Order points so that each lies near the last. Trees predict much faster when they keep taking the same path."""
+    if not 2 < points.shape[1] < _MOST_ORDERED:
+        return points
+    widest = np.ptp(points, axis=1).round(6).argmax()
+    halves = np.array_split(points[:, np.argsort(points[widest], kind="stable")], 2, axis=1)
+    return np.hstack([_neighbours_together(half) for half in halves])
+
+
 def _even_directions(dimension: int, count: int) -> Floats:
     """Map a Kronecker sequence onto half of the sphere, keeping areas. Opposite points fill the other half."""
     if dimension == 1:
@@ -72,12 +93,13 @@ def _even_directions(dimension: int, count: int) -> Floats:
     return directions
 
 
-def _shuffled(uniforms: Floats, pairs: int, seed: int) -> Floats:
+def _shuffled(uniforms: Floats, pairs: int, seed: int) -> Callable[[slice], Floats]:
     """Give each unit its own stretch of a pool of random directions, with the axes shuffled and flipped."""
     dimension = uniforms.shape[1] // 2
     starts = (uniforms[:, -1] * _SPARE_DIRECTIONS).astype(np.intp)
     axes, flips = np.argsort(uniforms[:, :dimension]).T, uniforms[:, dimension:-1].T < 0.5
-    return sliding_window_view(_pool(dimension, pairs, seed), pairs, axis=1)[axes + dimension * flips, starts]
+    rows, stretches = axes + dimension * flips, sliding_window_view(_pool(dimension, pairs, seed), pairs, axis=1)
+    return lambda units: stretches[rows[:, units], starts[units]]
 
 
 @lru_cache(maxsize=4)

@@ -9,6 +9,7 @@ from dagster_quasi.estimation.qps import intervals
 from dagster_quasi.estimation.qps.anatomy import Anatomy
 from dagster_quasi.estimation.qps.intervals import CURVED, Causes, Range
 from dagster_quasi.estimation.qps.scan import Scan, Slope
+from dagster_quasi.estimation.qps.tangents import combined, tangent
 from dagster_quasi.estimation.rules.expression import COMPARISONS, Expression
 
 # Distances, as shares of the radius, that differ by less than this are equal: 0.6 − 0.5 is one radius of 0.1.
@@ -43,11 +44,22 @@ class _Reach:
             return intervals.unknown({CURVED: np.ones(len(self.scan.rows), dtype=bool)})
         args = list(map(self.range, node.args))
         if node.op in COMPARISONS:
-            return intervals.compare(node.op, *args)
+            return self._tightened(node, intervals.compare(node.op, *args))
         if node.op == "cast" and not node.syntax["try_cast"]:
             return intervals.cast(args[0], node.cast_type)
         function = intervals.FUNCTIONS.get((node.op, len(args))) or intervals.FUNCTIONS.get((node.op, None))
         return function(*args) if function else intervals.unknown(intervals.merged(arg.causes for arg in args))
+
+    def _tightened(self, node: Expression, loose: Range) -> Range:
+        """Settle a comparison for the units at which its two sides' tangents keep them apart."""
+        left, right = (tangent(arg, self.scan, self.radius) for arg in node.args)
+        if left is None or right is None:
+            return loose
+        gap = combined(left.value - right.value, (1.0, left), (-1.0, right))
+        unsure = ~(np.abs(gap.value) > gap.reach + intervals.SLACK * (np.abs(left.value) + np.abs(right.value)))
+        holds = intervals.OPERATORS[node.op](gap.value, 0)
+        true, false = loose.can_be_true & (unsure | holds), loose.can_be_false & (unsure | ~holds)
+        return intervals.truth(true, false, loose.null & unsure, [loose.causes])
 
     def _plane(self, node: Expression, slope: Slope) -> Range:
         null = np.isnan(slope.value)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from dagster_quasi.estimation.database import Connection
-from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.anatomy import Anatomy, Linear
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.expression import Expression
@@ -62,9 +63,17 @@ class Block:
     scales: Floats
     dimensions: Codes  # how many inputs each unit has
 
-    def evaluate(self, expression: Expression, table: pa.Table) -> Floats:
-        """Return the rule, or its skeleton, at points around the units."""
-        (values,) = dialect.select(self.connection, table, [f"({expression.sql})::DOUBLE"], self.rule.role)
+    @cached_property
+    def _true_or_false(self) -> bool:
+        (first,) = dialect.select(self.connection, self.table.slice(0, 1), [self.rule.expression.sql], self.rule.role)
+        return bool(pa.types.is_boolean(first.type))
+
+    def evaluate(self, expression: Expression, table: pa.Table) -> Floats | Flags:
+        """Return the rule, or its skeleton, at points around the units: as flags if all are true or false."""
+        sql = expression.sql if self._true_or_false else f"({expression.sql})::DOUBLE"
+        (values,) = dialect.select(self.connection, table, [sql], self.rule.role)
+        if self._true_or_false and not values.null_count:
+            return np.asarray(values.combine_chunks().to_numpy(zero_copy_only=False))
         return self.rule.checked(values, "points in the units' balls")
 
     def scan(self) -> tuple[Floats, Scan]:

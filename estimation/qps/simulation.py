@@ -1,5 +1,7 @@
 """Simulated scores: the rule's mean over points in each unit's ball, a batch of units at a time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
@@ -19,31 +21,44 @@ def simulated_scores(block: Block, rows: Codes, keys: Keys, radius: float, draws
     """Score the block's `rows`, whose `keys` fix their points."""
     scores = np.empty(len(rows))
     size = max(1, min(_BATCH_POINTS, _BATCH_VALUES // len(block.inputs)) // draws)
+    room = np.empty((len(block.inputs), min(size, len(rows)), draws))  # reused: fresh memory costs more than the rule
     dimensions = block.dimensions[rows]
     for dimension in np.flatnonzero(np.bincount(dimensions)):
         group = np.flatnonzero(dimensions == dimension)
         for start in range(0, len(group), size):
             batch = group[start : start + size]
+            points, centres = room[:, : len(batch)], np.array([values[rows[batch]] for values in block.inputs])
             offsets = half_points(keys[batch], max(int(dimension), 1), (draws + 1) // 2, seed)
-            table = _points_table(block, rows[batch], offsets, radius, draws)
-            values = block.evaluate(block.rule.expression, table).reshape(-1, draws)
-            # The mean of equal numbers can differ from them in the last digit, and a pruned unit's would not.
-            scores[batch] = np.where(values.min(axis=1) == values.max(axis=1), values[:, 0], values.mean(axis=1))
+            _place(points, centres, offsets, radius * block.scales)
+            table = _points_table(block, rows[batch], points)
+            scores[batch] = _means(block.evaluate(block.rule.expression, table).reshape(-1, draws))
     return scores
 
 
-def _points_table(block: Block, rows: Codes, offsets: Floats, radius: float, draws: int) -> pa.Table:
-    centres = np.array([values[rows] for values in block.inputs])
+def _place(points: Floats, centres: Floats, offsets: Iterator[tuple[slice, Floats]], radii: Floats) -> None:
+    """Fill `points` (inputs × units × draws) with each offset and its opposite. A missing input stays missing."""
     missing = np.isnan(centres)
-    if missing.any():  # the ball's axes go to the inputs that are present, in turn
-        offsets = offsets[np.maximum(np.cumsum(~missing, axis=0) - 1, 0), np.arange(len(rows))]
-    offsets *= (radius * block.scales)[:, None, None]
-    pairs = offsets.shape[2]
-    points = np.empty((*centres.shape, draws))
-    np.add(centres[:, :, None], offsets, out=points[:, :, :pairs])
-    np.subtract(centres[:, :, None], offsets[:, :, : draws - pairs], out=points[:, :, pairs:])
+    axes = np.maximum(np.cumsum(~missing, axis=0) - 1, 0) if missing.any() else None
+    for units, part in offsets:
+        if axes is not None:  # the ball's axes go, in turn, to the inputs that are present
+            part = part[axes[:, units], np.arange(part.shape[1])]
+        part *= radii[:, None, None]
+        pairs, centre = part.shape[2], centres[:, units, None]
+        np.add(centre, part, out=points[:, units, :pairs])
+        np.subtract(centre, part[:, :, : points.shape[2] - pairs], out=points[:, units, pairs:])
+
+
+def _means(values: Floats | Flags) -> Floats:
+    if values.dtype == bool:
+        return values.sum(axis=1, dtype=np.int32) / values.shape[1]
+    # The mean of equal numbers can differ from them in the last digit, and a pruned unit's score would not.
+    return np.where(values.min(axis=1) == values.max(axis=1), values[:, 0], values.mean(axis=1))
+
+
+def _points_table(block: Block, rows: Codes, points: Floats) -> pa.Table:
+    draws, gaps = points.shape[2], np.isnan(points[:, :, 0]).any(axis=1)
     columns = {
-        name: pa.array(points[position].reshape(-1), from_pandas=bool(missing[position].any()))
+        name: pa.array(points[position].reshape(-1), from_pandas=bool(gaps[position]))
         for name, position in block.anatomy.inputs.items()
     }
     models = block.anatomy.models

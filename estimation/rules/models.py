@@ -77,10 +77,9 @@ class Model:
             predictor = self.predictor
         except Exception as error:
             raise InputError(f"{role}: {self.source.name} can't be loaded: {_reason(error)}") from error
-        missing = features.isna().to_numpy()
-        if not missing.any():
+        if not any(values.hasnans for _, values in features.items()):
             return _complete_scores(predictor, features, role) if len(features) else np.empty(0)
-        scores = np.full(len(features), np.nan)
+        scores, missing = np.full(len(features), np.nan), features.isna().to_numpy()
         patterns = pd.DataFrame(np.packbits(missing, axis=1))
         for rows in patterns.groupby(list(patterns.columns)).indices.values():
             if not missing[rows[0]].any():

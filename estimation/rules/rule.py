@@ -148,7 +148,7 @@ def model_scores(name: str, model: Model, table: pa.Table) -> Floats:
         part = table.slice(start, MODEL_BATCH_ROWS)
         columns = [part[feature.lower()] for feature in model.features]
         plain = [dialect.floats(each) if pa.types.is_decimal(each.type) else each for each in columns]
-        features = pa.table(plain, names=list(model.features)).to_pandas()
+        features = pa.table(plain, names=list(model.features)).to_pandas(split_blocks=True)
         scores[start : start + len(part)] = model.predict(features, f"rule.models.{name}")
     return scores
 

@@ -12,7 +12,7 @@ from dagster_quasi.assets.sources.base import Reading, SourceFile
 from dagster_quasi.assets.sources.reading.archives import natural_order
 from dagster_quasi.assets.sources.reading.conversion import select_known
 from dagster_quasi.assets.sources.reading.options import FileSource
-from dagster_quasi.assets.sources.reading.reader import Reader, reading
+from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, Reader, reading
 from dagster_quasi.estimation.database import identifier
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.results import Check
@@ -38,6 +38,7 @@ def _as_week(value: Any) -> Any:
 class HhsSource(FileSource):
     version: ClassVar[str] = "1"
     check_names: ClassVar[tuple[str, ...]] = (
+        *FILE_CHECKS,
         "week",
         "suppressed_values",
         "impossible_values",
@@ -74,7 +75,8 @@ class HhsSource(FileSource):
             hospitals = reader.write(query, output(""))
             rows = _row_counts(reader, weeks, week) | {"hospitals": hospitals}
             checks = [self._week_check(week, weeks), *_row_checks(reader, rows), *_value_checks(reader, measures)]
-            return Reading(checks=checks, notes={"files": reader.guesses(), "week": str(week), "rows": rows})
+            notes = {"files": reader.guesses(), "week": str(week), "rows": rows}
+            return Reading(checks=[*reader.checks(), *checks], notes=notes)
 
     def _choose_week(self, files: Sequence[SourceFile], weeks: list[datetime.date]) -> datetime.date:
         wanted = self.week or weeks[-1]

@@ -8,7 +8,7 @@ from typing import ClassVar
 from dagster_quasi.assets.sources.base import Reading, SourceFile
 from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.raw_table import RawTable
-from dagster_quasi.assets.sources.reading.reader import reading
+from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, reading
 from dagster_quasi.assets.sources.reading.stacking import Stacked, stack
 from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.results import Check
@@ -16,7 +16,7 @@ from dagster_quasi.estimation.results import Check
 
 class TableSource(FileSource):
     version: ClassVar[str] = "1"
-    check_names: ClassVar[tuple[str, ...]] = ("repeated_files", "uneven_columns")
+    check_names: ClassVar[tuple[str, ...]] = (*FILE_CHECKS, "repeated_files", "uneven_columns")
 
     def read(self, files: Sequence[SourceFile], output: Callable[[str], Path], scratch: Path) -> Reading:
         with reading(self, scratch) as reader:
@@ -24,8 +24,9 @@ class TableSource(FileSource):
             tables = [reader.open(part) for part in parts]
             self._require_named_columns(tables)
             stacked = stack(reader, tables, output(""))
+        across_files = [_copies_check(copies), _uneven_check(stacked)] if len(parts) + len(copies) > 1 else []
         return Reading(
-            checks=[_copies_check(copies), _uneven_check(stacked)] if len(parts) + len(copies) > 1 else [],
+            checks=[*reader.checks(), *across_files],
             notes={"files": reader.guesses(), "types": stacked.types, "rows": {"read": stacked.rows}},
             ambiguous=stacked.ambiguous,
             not_numeric=stacked.not_numeric,

@@ -1,5 +1,6 @@
 """What is suspicious in the cost reports. Nothing here changes a value."""
 
+import calendar
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
@@ -61,7 +62,7 @@ def report_checks(reader: Reader, year: int) -> Iterator[Check]:
         reader,
         "partial_year",
         str(year),
-        f"SELECT ccn, days_covered || ' days' FROM hospitals WHERE days_covered < DATE '{year}-10-01' - DATE '{year - 1}-10-01'",
+        f"SELECT ccn, days_covered || ' days' FROM hospitals WHERE days_covered < {365 + calendar.isleap(year)}",
         f"hospitals have reports for only part of fiscal year {year}",
         "Their flows aren't scaled up to a year; `days_covered` lets `panel` scale or exclude them.",
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from dagster_quasi.assets.sources.hcris.cells import Cell
+from dagster_quasi.assets.sources.hcris.releases import FILE_YEAR
 from dagster_quasi.assets.sources.reading.reader import Reader
 from dagster_quasi.estimation.database import identifier, literal
 
@@ -33,26 +34,25 @@ _RATIOS = {
 RESERVED = {
     *["ccn", "facility_type", "territory", "fiscal_year", "reports", "days_covered", "dpp_capped", *_RATIOS],
     *["release", "file", "is_raw", "position", "record", "period_start", "period_end", "processed", "days", "length"],
-    *["precedence", "superseded", "dpp_inferred"],
+    *["precedence", "superseded", "dpp_inferred", "file_year", "new_days"],
 }
 
 
 def build_reports(reader: Reader, cells: Mapping[str, Cell], year: int) -> None:
-    """Make `dated`, each report with its days in the year, and `used`, those that count, with a column for each cell."""
+    """Make `dated`, each report with its days in the year, and `used`: those that count, with their cells."""
     reader.run(
         f"""CREATE TABLE dated AS WITH ranked AS (
-            SELECT *, period_end - period_start + 1 AS length,
+            SELECT *, period_end - period_start + 1 AS length, {FILE_YEAR} AS file_year,
                 least(period_end, DATE '{year}-09-30') - greatest(period_start, DATE '{year - 1}-10-01') + 1 AS days,
                 row_number() OVER (
                     ORDER BY is_raw DESC, processed DESC NULLS LAST, record DESC, release, position DESC) AS precedence
             FROM filed WHERE period_start <= period_end)
-        -- A later release may also correct a report's dates, so across files any overlap marks the same report.
+        -- A later release may correct a report's dates, so across one year's files any overlap marks the same report.
         SELECT *, EXISTS (
             FROM ranked AS better WHERE better.ccn = report.ccn AND better.precedence < report.precedence
                 AND better.period_start <= report.period_end AND better.period_end >= report.period_start
                 AND ((better.period_start, better.period_end) = (report.period_start, report.period_end)
-                    OR (better.release <> report.release
-                        AND year(better.period_start + INTERVAL 3 MONTH) = year(report.period_start + INTERVAL 3 MONTH)))
+                    OR (better.release <> report.release AND better.file_year = report.file_year))
         ) AS superseded FROM ranked AS report"""
     )
     columns = ", ".join(
@@ -62,10 +62,11 @@ def build_reports(reader: Reader, cells: Mapping[str, Cell], year: int) -> None:
     filed_dpp = "coalesce(wide.dpp, ssi_share + medicaid_share)"
     reader.run(
         f"""CREATE TABLE used AS SELECT dated.* EXCLUDE (control_type), wide.* EXCLUDE (release, position) REPLACE (
-                coalesce(wide.control_type, dated.control_type) AS control_type,
+                regexp_replace(coalesce(wide.control_type, dated.control_type), '[.,]0+$', '') AS control_type,
                 coalesce({filed_dpp}, {_DPP_FROM_DSH}) AS dpp),
             {filed_dpp} IS NULL AS dpp_inferred
-        FROM dated LEFT JOIN (SELECT release, position, {columns} FROM cells GROUP BY ALL) AS wide USING (release, position)
+        FROM dated
+        LEFT JOIN (SELECT release, position, {columns} FROM cells GROUP BY ALL) AS wide USING (release, position)
         WHERE days > 0 AND NOT superseded"""
     )
 
@@ -77,33 +78,33 @@ def hospitals_query(cells: Mapping[str, Cell], year: int) -> str:
     types = " ".join(
         f"WHEN ccn[3:] BETWEEN '{low}' AND '{high}' THEN '{name}'" for name, (low, high) in _FACILITY_TYPES.items()
     )
+    # A report's days in the year that no earlier report covers.
+    new_days = f"""greatest(0, least(days, least(period_end, DATE '{year}-09-30') - max(period_end) OVER (
+        PARTITION BY ccn ORDER BY period_start, period_end ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)))"""
     return f"""SELECT ccn,
             CASE WHEN regexp_matches(ccn[3:], '\\D') THEN 'other' {types} ELSE 'other' END AS facility_type,
             ccn[:2] IN ({_TERRITORY_CODES}) AS territory, {year} AS fiscal_year, * EXCLUDE (ccn),
             {", ".join(f"{ratio} AS {name}" for name, ratio in _RATIOS.items())}
         FROM (
-            SELECT ccn, count(*) AS reports, {_days_covered(year)} AS days_covered, {yearly},
+            SELECT ccn, count(*) AS reports, sum(new_days)::BIGINT AS days_covered, {yearly},
                 coalesce(bool_or(dpp_inferred AND dsh_percentage = {DSH_CAP}), false) AS dpp_capped
-            FROM used GROUP BY ccn)
+            FROM (SELECT *, {new_days} AS new_days FROM used) GROUP BY ccn)
         ORDER BY ccn"""
 
 
-def _days_covered(year: int) -> str:
-    start = f"greatest(period_start, DATE '{year - 1}-10-01') - DATE '{year - 1}-10-01'"
-    return f"list_unique(flatten(list(range({start}, {start} + days))))::BIGINT"
-
-
 def _over_the_year(column: str, cell: Cell) -> str:
-    # Sums are ordered, so that the last digit, which can decide a threshold, doesn't depend on the threads.
     if cell.kind == "flow":
-        return f"sum({column} * (days / length) ORDER BY period_start, period_end)"
+        return _sum(f"{column} * (days / length)")
     if cell.kind == "label":
         return f"arg_max({column}, (days, period_end))"
     # A level that all reports share is kept as it is: weighting 0.202 by days can give 0.20199999999999999.
-    return (
-        f"CASE WHEN min({column}) = max({column}) THEN min({column}) ELSE "
-        f"sum({column} * days ORDER BY period_start, period_end) / sum(days) FILTER ({column} IS NOT NULL) END"
-    )
+    weighted = f"{_sum(f'{column} * days')} / sum(days) FILTER ({column} IS NOT NULL)"
+    return f"CASE WHEN min({column}) = max({column}) THEN min({column}) ELSE {weighted} END"
+
+
+def _sum(term: str) -> str:
+    """Add in a fixed order, so that the last digit, which can decide a threshold, doesn't depend on the threads."""
+    return f"list_sum(list_sort(list({term})))"
 
 
 DETAIL_QUERY = """SELECT ccn, file, record, period_start, period_end, days AS days_in_year, cell, address, value, text

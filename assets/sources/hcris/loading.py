@@ -112,7 +112,8 @@ class Loader:
         text = r"regexp_replace(value::VARCHAR, '\.0$', '')" if role == "nmrc" else "value"
         self.reader.run(
             f"""INSERT INTO cells SELECT release, position, cell, address,
-                CASE WHEN NOT is_label THEN {"value" if role == "nmrc" else "NULL"} END, CASE WHEN is_label THEN {text} END
+                CASE WHEN NOT is_label THEN {"value" if role == "nmrc" else "NULL"} END,
+                CASE WHEN is_label THEN {text} END
             FROM {found} JOIN filed USING (record) ANTI JOIN cells USING (release, position, cell)
             WHERE release = {number} AND (is_label OR {role == "nmrc"})
             QUALIFY row_number() OVER (PARTITION BY position, cell ORDER BY rank) = 1"""
@@ -125,7 +126,8 @@ class Loader:
         lines = sql_list({str(cell.line) for cell in cells})
         # A code of the usual length is compared as it is, which spares millions of calls.
         where = (
-            f"CASE WHEN strlen(c1) = 7 AND c1 < 'a' AND strlen(c2) = 5 AND c2 >= '0' THEN c2 IN ({lines}) AND c1 IN ({sheets}) "
+            f"CASE WHEN strlen(c1) = 7 AND c1 < 'a' AND strlen(c2) = 5 AND c2 >= '0' "
+            f"THEN c2 IN ({lines}) AND c1 IN ({sheets}) "
             f"ELSE upper(trim(c1)) IN ({sheets}) AND {_padded('trim(c2)')} IN ({lines}) END"
         )
         if [column.type for column in table.columns] != [table.columns[0].type] * 5:
@@ -155,10 +157,14 @@ class Loader:
                 "Two releases may have been joined into one file: keep only the newer."
             )
         [(total, orphans)] = self.reader.run(
-            f"SELECT count(*), count(*) FILTER (record NOT IN (SELECT record FROM filed WHERE release = {number})) "
-            f"FROM {found}"
+            f"SELECT count(*), count(*) - count(*) FILTER (record IN (SELECT record FROM filed WHERE release = {number}))"
+            f" FROM {found}"
         )
-        if orphans > total / 2 or (required and not total):
+        if required and not total:
+            raise InputError(
+                f"{table.name}: it has none of the cells of form 2552-10. Download the HOSP10 archive again."
+            )
+        if orphans > total / 2:
             raise InputError(
                 f"{table.name}: only {total - orphans:,} of its {total:,} wanted cells belong to a report in the RPT "
                 "file. The files may be cut off or from different releases: download the whole archive again."

@@ -12,13 +12,13 @@ from dagster_quasi.assets.sources.hcris import checks, fiscal_year, releases
 from dagster_quasi.assets.sources.hcris.cells import Cell, standard_cells
 from dagster_quasi.assets.sources.hcris.loading import Loader
 from dagster_quasi.assets.sources.reading.options import FileSource
-from dagster_quasi.assets.sources.reading.reader import reading
+from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, reading
 from dagster_quasi.estimation.errors import InputError
 
 
 class HcrisSource(FileSource):
     version: ClassVar[str] = "1"
-    check_names: ClassVar[tuple[str, ...]] = checks.CHECK_NAMES
+    check_names: ClassVar[tuple[str, ...]] = (*FILE_CHECKS, *checks.CHECK_NAMES)
 
     fiscal_year: int = Field(ge=1990, le=2200)
     partial_year: bool = False
@@ -56,6 +56,7 @@ class HcrisSource(FileSource):
             reader.write(fiscal_year.DETAIL_QUERY, output("reports"))
             return Reading(
                 checks=[
+                    *reader.checks(),
                     *checks.report_checks(reader, self.fiscal_year),
                     *checks.empty_report_checks(reader, loader.orphans),
                     *checks.added_cell_checks(reader, self.cells),
@@ -75,11 +76,12 @@ class HcrisSource(FileSource):
         if hospitals and (not lacking or (self.partial_year and len(lacking) == 1)):
             return
         remedy = (
-            f"Add the file for {lacking[0]}, or set `partial_year: true` to accept that many hospitals' years are incomplete."
+            f"Add the file for {lacking[0]}, or set `partial_year: true` to accept incomplete years."
             if hospitals and len(lacking) == 1
             else "Add them, or change `fiscal_year`."
         )
+        listed = ", ".join(map(str, sorted(held))) or "no dated report"
         raise InputError(
             f"{', '.join(file.name for file in files)}: fiscal year {year} needs the cost reports filed under "
-            f"{year - 1} and {year}, but the files hold {', '.join(map(str, sorted(held))) or 'no dated report'}. {remedy}"
+            f"{year - 1} and {year}, but the files hold {listed}. {remedy}"
         )

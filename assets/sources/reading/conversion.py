@@ -62,7 +62,7 @@ def _stored_value(column: Column) -> str:
     if column.type.startswith("DECIMAL"):  # the direct cast isn't correctly rounded
         return f"unless_coded({column.sql}::VARCHAR::DOUBLE)"
     if stored_type(column) == "number":
-        return f"unless_coded(nullif({column.sql}::DOUBLE, 'NaN'::DOUBLE))"
+        return f"unless_coded(CASE WHEN NOT isnan({column.sql}) THEN {column.sql}::DOUBLE END)"
     return f"unless_coded({column.sql})" if stored_type(column) == "integer" else column.sql
 
 
@@ -92,7 +92,11 @@ def _from_text(source: str, plan: Plan) -> str:
         "date": f"as_date({x}, {plan.day_first})",
         "timestamp": f"as_timestamp({x}, {plan.day_first})",
     }[plan.type]
-    return f"CASE WHEN NOT is_missing({x}) THEN {value} END"
+    shortcut = ""
+    if plan.type in {"integer", "number"}:
+        plain = f"unless_coded({source}::{SQL_TYPES[plan.type]})"
+        shortcut = rf"WHEN regexp_full_match({source}, '-?\d{{1,18}}') THEN {plain} "
+    return f"CASE {shortcut}WHEN NOT is_missing({x}) THEN {value} END"
 
 
 def verify(reader: Reader, table: RawTable, column: Column, plan: Plan) -> None:

@@ -27,7 +27,9 @@ from dagster_quasi.estimation.errors import InputError
 
 HEAD_LINES = 300
 HEAD_CHARACTERS = 500_000
-FOOTNOTE_ROWS = 20
+TAIL_BYTES = 200_000
+FOOTER_ROWS = 20
+_TOTAL = re.compile(r"\s*(grand )?totals?:?\s*", re.IGNORECASE)
 
 
 def open_delimited(
@@ -40,8 +42,8 @@ def open_delimited(
 
     def repair() -> str:
         target = scratch.new()
-        if footnotes := text.rewrite(target):
-            guesses["footnote_rows"] = footnotes
+        if footer := text.rewrite(target):
+            guesses["rows_left_out"] = footer
         return _scan(target, ",", len(layout.names), header=False)
 
     regular = text.looks_regular()
@@ -62,7 +64,8 @@ def _scan(path: Path, separator: str, width: int, *, header: bool) -> str:
         f"c0 >= '!' AND c0 < '~' OR trim(concat({', '.join(f'c{position}' for position in range(width))})) <> ''"
     )
     return (
-        f"SELECT * FROM read_csv({file_literal(path)}, auto_detect = false, header = {header}, columns = {{{columns}}}, "
+        f"SELECT * FROM read_csv({file_literal(path)}, auto_detect = false, header = {header}, "
+        f"columns = {{{columns}}}, "
         f"delim = {literal(separator)}, quote = '\"', escape = '\"', compression = 'none', hive_partitioning = false, "
         f"max_line_size = {limits.LINE_BYTES}, buffer_size = {4 * limits.LINE_BYTES}) WHERE {has_value}"
     )
@@ -121,6 +124,10 @@ def _layout(name: str, path: Path, options: FileSource, names: Sequence[str] | N
     return Layout(separator, number, column_names(header, rows[number:]))
 
 
+def _is_total(row: Row) -> bool:
+    return _TOTAL.fullmatch(next(filter(None, row), "")) is not None and any(map(is_numeric, row))
+
+
 @dataclass(frozen=True)
 class _Text:
     name: str
@@ -132,16 +139,20 @@ class _Text:
         size = self.path.stat().st_size
         with self.path.open("rb") as stream:
             head = stream.read(100_000).decode("utf-8-sig", "ignore")
-            stream.seek(max(0, size - 5000))
+            stream.seek(max(0, size - TAIL_BYTES))
             tail = stream.read().decode("utf-8", "ignore")
         separator = self.layout.separator
-        last = next((row for row in reversed(list(parse(tail.splitlines(), separator))) if not is_blank(row)), [])
+        lines = re.split(r"[\r\n]", tail.rstrip("\r\n"))
+        rows = (row for line in reversed(lines) for row in parse([line], separator))
+        last = next((row for row in rows if not is_blank(row)), [])
         return not (
             self.layout.header_row > 1
+            or len(lines) == 1  # DuckDB drops a last line that outruns its buffer, without a word
             or separator == " "
             or f'{separator}  "' in head
             or any(end in name for name in self.layout.names for end in "\r\n")
-            or self._is_footnote(last)
+            or self._is_note(last)
+            or _is_total(last)
             or tail.endswith("\x1a")
         )
 
@@ -149,26 +160,30 @@ class _Text:
         rows = (number for number, cells in self._rows(strict=False) if not is_blank(cells))
         return f"row {next(islice(rows, row - 1, None), row)}"
 
-    def rewrite(self, target: Path) -> int:
-        """Write the data rows as plain CSV, and return how many rows of notes were left out below them."""
-        notes: list[tuple[int, Row]] = []
-        after_gap, written = False, 0
+    def rewrite(self, target: Path) -> list[str]:
+        """Write the data rows as plain CSV. Return those left out below the table: a grand total, and notes."""
+        held: list[tuple[int, Row]] = []
+        after_gap, written, totals = False, 0, 0
         with target.open("w", encoding="utf-8", newline="") as stream:
             writer = csv.writer(stream, quoting=csv.QUOTE_ALL, lineterminator="\n")
             stream.write("\n")  # DuckDB takes the first line break that it sees, quoted or not, for the file's own
             for number, row in self._rows(strict=True):
                 if is_blank(row):
                     after_gap = True
-                elif written and after_gap and len(notes) < FOOTNOTE_ROWS and self._is_footnote(row):
-                    notes.append((number, row))
+                    continue
+                totals += (is_total := _is_total(row))
+                # Where several rows are totals, "Total" is one of a column's categories.
+                is_footer = (is_total and totals == 1) or (after_gap and self._is_note(row))
+                if written and is_footer and len(held) < FOOTER_ROWS:
+                    held.append((number, row))
                 else:
-                    writer.writerows(self._fitted(*each) for each in [*notes, (number, row)])
-                    notes, after_gap, written = [], False, written + 1
+                    writer.writerows(self._fitted(*each) for each in [*held, (number, row)])
+                    held, after_gap, written = [], False, written + 1
         if not written:
             raise no_rows(self.name)
-        return len(notes)
+        return [f"row {number}: {shown(row[filled(row)[0]])}" for number, row in held]
 
-    def _is_footnote(self, row: Row) -> bool:
+    def _is_note(self, row: Row) -> bool:
         return len(self.layout.names) > 1 and filled(row) == [0] and re.search(r"[^\W\d]\S* +\S", row[0]) is not None
 
     def _rows(self, *, strict: bool) -> Iterator[tuple[int, Row]]:

@@ -75,8 +75,8 @@ class Inference:
 
     def _number(self, survey: Survey) -> Plan:
         shapes, given = survey.shapes, self._options.decimal
-        if shapes - NUMBERS:
-            return _refused("not_numeric", survey.example(shapes - NUMBERS), _not_a("number"))
+        if invalid := shapes - (NUMBERS - {"infinite"} if self._american else NUMBERS):
+            return _refused("not_numeric", survey.example(invalid), _not_a("number"))
         marks = _marks(shapes) & set(given or ".,")
         if not marks:
             return _mixed_marks(survey, given)

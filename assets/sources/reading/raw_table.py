@@ -63,6 +63,7 @@ class RawTable:
     locate: Callable[[int], str] = "row {}".format  # from a row's number in the view, counted from 1
     repair: Callable[[], str] | None = None  # gives a query to use if DuckDB can't parse the file, or refuses the file
     view: str = ""  # set by the reader
+    is_staged: bool = False  # the view is a table in memory
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.locate(row)}"

@@ -14,15 +14,26 @@ import duckdb
 from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading import archives, typed_files
 from dagster_quasi.assets.sources.reading.delimited import open_delimited
-from dagster_quasi.assets.sources.reading.encoding import as_utf8
+from dagster_quasi.assets.sources.reading.encoding import as_utf8, doubtful_text
 from dagster_quasi.assets.sources.reading.json_records import error_page, is_json, open_json
 from dagster_quasi.assets.sources.reading.options import FileSource
-from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, Scratch, name_key, no_rows, tidy_name
+from dagster_quasi.assets.sources.reading.raw_table import (
+    Column,
+    RawTable,
+    Scratch,
+    name_key,
+    no_rows,
+    shown,
+    tidy_name,
+)
 from dagster_quasi.assets.sources.reading.spellings import macros
 from dagster_quasi.assets.sources.reading.workbooks import write_sheet
 from dagster_quasi.estimation.database import Connection, connect, first_line, literal
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.results import Check
 
+FILE_CHECKS = ("footer_rows", "text_encoding")
+SURPRISE = "a value unlike the first rows"  # the text of the error that `stacking` raises on purpose inside a query
 ROW_GROUP_CELLS = 4_000_000
 _MARKUP = re.compile(r"<(!doctype|!--|\?xml|(html|head|body|title|h1|div|meta|error)\b)", re.IGNORECASE)
 
@@ -61,7 +72,7 @@ class Reader:
         view = self.new_name()
         picked = ", ".join(dict.fromkeys(column.sql for column in columns))
         self.run(f"CREATE TABLE {view} AS SELECT {picked} FROM {table.view} WHERE {where}", table)
-        return replace(table, view=view, repair=None)
+        return replace(table, view=view, repair=None, is_staged=True)
 
     def run(self, sql: str, *tables: RawTable) -> list[tuple[Any, ...]]:
         """Run a statement that reads `tables`. If DuckDB can't parse one, repair or refuse it, and try again."""
@@ -92,6 +103,18 @@ class Reader:
         """Return how each file was read, for the trace."""
         return {table.name: table.guesses for table in self.opened}
 
+    def checks(self) -> list[Check]:
+        """Warn of the guesses that a user should look at. A file read without any gives no check."""
+        warnings = []
+        for name, guesses in self.guesses().items():
+            if rows := guesses.get("rows_left_out"):
+                message = f"{name}: {len(rows)} rows below the table were left out as a total or notes ({rows[0]})."
+                warnings.append(Check("footer_rows", name, "warn", len(rows), f"{message} Check that none is data."))
+            if sample := guesses.get("doubtful_text"):
+                message = f"{name} was read as Western European text, which gives {shown(sample)}."
+                warnings.append(Check("text_encoding", name, "warn", None, f"{message} If wrong, set `encoding`."))
+        return warnings
+
     def _open(self, file: SourceFile, names: Sequence[str] | None) -> RawTable:
         kind = archives.kind_of(file)
         guesses: dict[str, Any] = {"container": kind}
@@ -110,6 +133,8 @@ class Reader:
         else:
             path, guesses["encoding"] = as_utf8(file, self.options.encoding, self.scratch)
             table = self._open_text(file.name, path, names)
+            if not self.options.encoding and (sample := doubtful_text(path, guesses["encoding"])):
+                guesses["doubtful_text"] = sample
         table.guesses.update(guesses)
         return table
 
@@ -130,9 +155,6 @@ class Reader:
             ):
                 shutil.copyfileobj(stream, copy)
         return open_json(name, path, start, self.connection)
-
-
-SURPRISE = "a value unlike the first rows"  # the text of the error that `stacking` raises on purpose inside a query
 
 
 @contextmanager

@@ -20,6 +20,7 @@ NUMBER_SHAPES: dict[str, dict[str, bool]] = {
     "padded": {".": True, ",": True},  # 007
     "long": {".": False, ",": False},  # 20 digits, or 14E123: an identifier, unless the column has fractions
     "scaled": {".": False, ",": False},  # 5%, 3e+05
+    "infinite": {".": False, ",": False},
     "point": {".": False},  # 1,234.5
     "comma": {",": False},  # 1.234,5
     "comma_groups": {".": True},  # 1,234,567
@@ -111,8 +112,8 @@ _NUMBER_MACROS = {
 _DATE_MACROS = {
     "written(x, part)": f"regexp_extract(x, {literal(_DATE)}, part)",
     # %y comes first because %Y would take 17 for the year 17.
-    "day_of(x, day_first)": rf"""CASE
-        WHEN regexp_matches(x, '^\d{{4}}') THEN try_strptime(translate(x, '/.', '--'), '%Y-%m-%d')
+    "day_of(x, day_first)": r"""CASE
+        WHEN regexp_matches(x, '^\d{4}') THEN try_strptime(translate(x, '/.', '--'), '%Y-%m-%d')
         WHEN regexp_matches(x, '^[A-Za-z]') THEN
             try_strptime(regexp_replace(x, '^(...)\S* (\d+),?', '\1 \2'), '%b %d %Y')
         WHEN regexp_matches(x, '[A-Za-z]') THEN
@@ -162,7 +163,7 @@ _SHAPE = rf"""CASE
         ELSE 'comma_three' END || CASE WHEN contains(x, '%') THEN '+percent' ELSE '' END
     WHEN regexp_full_match(x, {_COMMA}) THEN
         CASE WHEN regexp_matches(x, '[,%]|(\d\D*){{19}}') THEN 'comma' ELSE 'point_groups' END
-    WHEN regexp_full_match(x, '(?i)[-+]?inf(inity)?') THEN 'scaled'
+    WHEN regexp_full_match(x, '(?i)[-+]?inf(inity)?') THEN 'infinite'
     WHEN upper(x) IN ({sql_list([*TRUE, *FALSE])}) THEN 'flag'
     WHEN as_formatted(x) IS NOT NULL THEN 'date' || timed(as_formatted(x)::TIME)
     WHEN regexp_matches(x, {literal(_DATE)}) THEN coalesce(

@@ -148,7 +148,7 @@ def _stays_text(column: Column, found: Survey) -> bool:
 def _is_plain(reader: Reader, plan: Plan, found: Survey) -> bool:
     if plan.type not in _PLAIN or reader.options.decimal == "," or found.traits:
         return False
-    if plan.type == "date" and (reader.options.date_format or not found.first["date"].value[4:5] == "-"):
+    if plan.type == "date" and (reader.options.date_format or found.first["date"].value[4:5] != "-"):
         return False
     return found.shapes <= _PLAIN[plan.type][0]
 

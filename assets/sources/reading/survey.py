@@ -36,14 +36,20 @@ def survey(reader: Reader, table: RawTable, columns: Sequence[Column], limit: in
     if not surveys:
         return surveys
     names = ", ".join(surveys)
+    rows = f"SELECT {names} FROM {table.view}" + (f" LIMIT {limit}" if limit else "")
     # One long column keeps the query's size the same however wide the table is.
+    cells = (
+        f"(SELECT row_number() OVER () AS number, * FROM ({rows})) UNPIVOT INCLUDE NULLS (value FOR name IN ({names}))"
+    )
+    # Where the rows are known to fit in memory, each distinct value is looked at once.
+    values = (
+        f"SELECT name, trim(value) AS value, count(*) AS times, min(number) AS number FROM {cells} GROUP BY 1, 2"
+        if limit or table.is_staged
+        else f"SELECT name, trim(value) AS value, 1 AS times, number FROM {cells}"
+    )
     found = reader.run(
-        f"""SELECT name, shape(value), count(*), min(number), arg_min(value, number) FROM (
-            SELECT number, name, trim(value) AS value FROM (
-                SELECT row_number() OVER () AS number, * FROM (
-                    SELECT {names} FROM {table.view} {f"LIMIT {limit}" if limit else ""})
-            ) UNPIVOT INCLUDE NULLS (value FOR name IN ({names}))
-        ) GROUP BY ALL ORDER BY min(number)""",
+        f"SELECT name, shape(value), sum(times), min(number), arg_min(value, number) FROM ({values}) "
+        "GROUP BY ALL ORDER BY min(number)",
         table,
     )
     for name, label, count, row, value in found:

@@ -35,7 +35,7 @@ def write_sheet(file: SourceFile, options: FileSource, target: Path) -> str:
             book = CalamineWorkbook.from_filelike(stream)
         visible = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
         if options.sheet is None:
-            name = _only_sheet(file, [each for each in visible if book.get_sheet_by_name(each).height])
+            name = _only_sheet(file, {each: book.get_sheet_by_name(each).width for each in visible})
         else:
             name = _named_sheet(file, book.sheet_names, options.sheet)
         sheet = book.get_sheet_by_name(name)
@@ -53,13 +53,14 @@ def write_sheet(file: SourceFile, options: FileSource, target: Path) -> str:
     return name
 
 
-def _only_sheet(file: SourceFile, names: list[str]) -> str:
+def _only_sheet(file: SourceFile, widths: dict[str, int]) -> str:
+    """Take the one sheet with a table. Beside it, a sheet of one column is a read-me."""
+    names = [name for name, width in widths.items() if width > 1] or [name for name, width in widths.items() if width]
     if not names:
         raise InputError(f"{file.name}: the workbook is empty. Export it again.")
     if len(names) > 1:
-        raise InputError(
-            f"{file.name}: several sheets hold data ({', '.join(map(repr, names))}). Name one with the source's `sheet`."
-        )
+        listed = ", ".join(map(repr, names))
+        raise InputError(f"{file.name}: several sheets hold data ({listed}). Name one with the source's `sheet`.")
     return names[0]
 
 

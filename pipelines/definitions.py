@@ -1,6 +1,7 @@
 """Everything that Dagster needs to run one study."""
 
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
@@ -31,7 +32,10 @@ def job_name(project: Project) -> str:
     return f"{project.name}_job"
 
 
-def project_definitions(project: Project, dask: DaskCluster | str | None = None) -> dg.Definitions:
+def project_definitions(
+    project: Project, dask: DaskCluster | str | None = None, run_config: dict[str, Any] | None = None
+) -> dg.Definitions:
+    """`run_config` goes to the runs that the sensor and the schedule start."""
     partitions = vintage_partitions(project)
     assets = [*study_assets(project, partitions), report_asset(project, partitions)]
     job = dg.define_asset_job(job_name(project), selection=assets, description="Runs the study on one vintage.")
@@ -39,8 +43,10 @@ def project_definitions(project: Project, dask: DaskCluster | str | None = None)
     return dg.Definitions(
         assets=assets,
         jobs=[job, fetch] if fetch else [job],
-        sensors=[vintage_sensor(project, job)],
-        schedules=[study_schedule(project, fetch or job, fetches=fetch is not None)] if project.study.schedule else [],
+        sensors=[vintage_sensor(project, job, run_config)],
+        schedules=[study_schedule(project, fetch or job, run_config, fetches=fetch is not None)]
+        if project.study.schedule
+        else [],
         resources={
             tables_key(project.name): table_loader(project),
             cluster_key(project.name): dask if isinstance(dask, DaskCluster) else DaskCluster(address=dask),

@@ -30,20 +30,24 @@ def fetch_job(project: Project) -> dg.JobDefinition:
     return fetch_sources
 
 
-def study_schedule(project: Project, job: Any, *, fetches: bool) -> dg.ScheduleDefinition:
+def study_schedule(
+    project: Project, job: Any, run_config: dict[str, Any] | None, *, fetches: bool
+) -> dg.ScheduleDefinition:
     options = project.study.schedule
     assert options is not None
 
     def request(context: dg.ScheduleEvaluationContext) -> Iterator[dg.RunRequest]:
         if fetches:
-            yield dg.RunRequest()
+            yield dg.RunRequest(run_config=run_config)
             return
         current = project.reloaded()
         *earlier, latest = filter(is_partition_name, list_vintages(current))
         # The latest always runs: its steps come from the cache, and the run is the record that it was checked.
         vintages = [*(vintage for vintage in earlier if not is_published(current, vintage)), latest]
         context.instance.add_dynamic_partitions(partitions_name(project), vintages)
-        yield from (dg.RunRequest(run_key=vintage, partition_key=vintage) for vintage in vintages)
+        yield from (
+            dg.RunRequest(run_key=vintage, partition_key=vintage, run_config=run_config) for vintage in vintages
+        )
 
     try:
         return dg.ScheduleDefinition(

@@ -18,7 +18,7 @@ from dagster_quasi.assets.vintages import CURRENT, file_layers, is_partition_nam
 from dagster_quasi.estimation.errors import InputError
 
 
-def vintage_sensor(project: Project, job: Any) -> dg.SensorDefinition:
+def vintage_sensor(project: Project, job: Any, run_config: dict[str, Any] | None) -> dg.SensorDefinition:
     options = project.study.sensor
 
     @dg.sensor(
@@ -46,7 +46,7 @@ def vintage_sensor(project: Project, job: Any) -> dg.SensorDefinition:
                 if reason := _reason_to_wait(current, vintage, state, context.instance):
                     reasons.append(f"{vintage}: {reason}")
                 else:
-                    requests.append(dg.RunRequest(partition_key=vintage))
+                    requests.append(dg.RunRequest(partition_key=vintage, run_config=run_config))
             except (InputError, OSError) as error:  # one vintage's trouble doesn't stop the others
                 reasons.append(f"{vintage}: {error}")
         name = partitions_name(project)

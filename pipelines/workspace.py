@@ -2,12 +2,16 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.pipelines.definitions import study_definitions
+from dagster_quasi.assets.study.loading import load_study
+from dagster_quasi.pipelines.definitions import project_definitions
 
 DEMO_FOLDER = "quasi-demo"
+# On one machine, starting a process for each step takes longer than most steps do.
+_IN_ONE_PROCESS: dict[str, Any] = {"execution": {"config": {"in_process": {}}}}
 
 
 def _studies() -> list[str]:
@@ -20,15 +24,9 @@ def _studies() -> list[str]:
     return [DEMO_FOLDER]
 
 
-defs = dg.Definitions.merge(
-    *(
-        study_definitions(
-            study,
-            data=os.environ.get("QUASI_DATA") or None,
-            results=os.environ.get("QUASI_RESULTS") or None,
-            dask=os.environ.get("QUASI_DASK") or None,
-        )
-        for study in _studies()
-    ),
-    dg.Definitions(),
-)
+def _definitions(study: str) -> dg.Definitions:
+    data, results, dask = (os.environ.get(f"QUASI_{name}") or None for name in ("DATA", "RESULTS", "DASK"))
+    return project_definitions(load_study(study, data=data, results=results), dask, _IN_ONE_PROCESS)
+
+
+defs = dg.Definitions.merge(dg.Definitions(), *map(_definitions, _studies()))

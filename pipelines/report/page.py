@@ -24,13 +24,19 @@ LONGEST_TABLE = 60
 class Report:
     def __init__(self, project: Project, revision: Revision) -> None:
         self._revision = revision
+        self._undrawn: list[str] = []
         self._vintages = across_vintages(project, revision)
 
     @cached_property
     def _plots(self) -> dict[str, list[Plot]]:
         revision = self._revision
         study, steps = revision.study, revision.manifest.steps
-        plots = {name: list(design_figures(study, name, revision.store, steps)) for name in study.designs}
+        plots: dict[str, list[Plot]] = {name: [] for name in study.designs}
+        for name, drawn in plots.items():
+            try:
+                drawn.extend(design_figures(study, name, revision.store, steps))
+            except (ArithmeticError, LookupError, TypeError, ValueError) as error:  # a picture mustn't cost the page
+                self._undrawn.append(f"A figure of the {name} design could not be drawn: {error!r}")
         if self._vintages["revision"].nunique() > 1:
             plots["across"] = [vintages_plot(self._vintages)]
         return plots
@@ -72,6 +78,7 @@ class Report:
             vintage_plots=self._plots.get("across", []),
             warned=checks_layout("", checks[checks["status"] == "warn"]),
             passed=checks_layout("", checks[checks["status"] == "pass"]),
+            undrawn=self._undrawn,
             provenance=revision_record(manifest),
             files=list(file_records(manifest)),
         )

@@ -1,0 +1,74 @@
+"""The main job on the real files, through the command line. The figures were computed apart from the product."""
+
+import hashlib
+import json
+
+import pandas as pd
+import pytest
+
+from support.pipeline import assert_report_opens, revision
+from support.studies import quasi, show
+
+FIRST, SECOND = "2022-09-23", "2022-09-30"
+# For covid_inpatients: (method, δ), and then the estimate, its error and n.
+EXPECTED = {
+    FIRST: {
+        ("ols", None): (2.33788, 0.24848, 3958),
+        ("qps_iv", 0.05): (0.64896, 0.96324, 882),
+        ("qps_iv", 0.25): (-1.06054, 0.60701, 2322),
+    },
+    SECOND: {
+        ("ols", None): (2.19690, 0.26312, 3950),
+        ("qps_iv", 0.05): (0.49770, 1.00003, 882),
+        ("qps_iv", 0.25): (-0.94000, 0.59297, 2322),
+    },
+}
+
+
+def test_the_template_gives_the_reference_figures_and_accounts_for_them(tmp_path, reference_data):
+    study, data = tmp_path / "cares", reference_data / "hospitals"
+    quasi("init", "cares", study)
+    first_run = quasi("run", study, "--data", data)
+    assert first_run.stderr.count("sources/cost_reports: computing") == 1
+    assert max(map(len, first_run.stdout.splitlines())) <= 80
+    for vintage, expected in EXPECTED.items():
+        check_figures(revision(study, vintage).tables, expected)
+
+    again = quasi("run", study, "--data", data)
+    assert ("computing" in again.stderr, again.stdout) == (False, first_run.stdout)
+
+    check_trace(study, data)
+    moved = pd.DataFrame(json.loads(quasi("diff", study, FIRST, SECOND, "--format", "json").stdout))
+    assert moved["change"].abs().min() > 0
+    assert (moved["outcomes"] == moved["change"]).all()
+    assert (moved[["sample", "rule", "other", "units_changed_decision"]] == 0).all(axis=None)
+
+    text = assert_report_opens(revision(study).store.report_file(SECOND, 1))
+    headline = show(study, "estimates").query("selected and outcome == 'covid_inpatients'").iloc[0]
+    assert f"lower covid_inpatients by {-headline['estimate']:.3f}" in text
+    assert text.index("input_scale") < text.index("The rule\n")
+
+
+def check_figures(tables, expected):
+    units = tables["panel"].merge(tables["decisions"], on="ccn").set_index("ccn")
+    assert (len(units), units["recommended"].sum()) == (4632, 798)
+    assert (round(units["beds"].mean(), 3), round(units["funding"].sum(), 2)) == (143.697, 10374.70)
+    digits = {"beds": 0, "dpp": 6, "ucc_per_bed": 2, "margin": 6, "funding": 6}
+    assert units[list(digits)].round(digits).loc["010001"].tolist() == [327, 0.287818, 66612.86, 0.014022, 15.288423]
+    imputed = tables["checks"].query("check == 'imputed_values'").set_index("subject")["value"]
+    assert imputed.to_dict() == {"dpp": 1830, "ucc_per_bed": 73, "margin": 78}
+    assert tables["scores"].groupby("delta")["frontier"].sum()[[0.05, 0.25]].tolist() == [960, 2613]
+    rows = tables["estimates"].query("outcome == 'covid_inpatients'")
+    for (method, delta), figures in expected.items():
+        row = rows[(rows["method"] == method) & (rows["delta"].fillna(0) == (delta or 0))].iloc[0]
+        assert tuple(row[["estimate", "std_error", "n"]]) == pytest.approx(figures, abs=5e-6)
+
+
+def check_trace(study, data):
+    records = json.loads(quasi("trace", study, "--format", "json").stdout)
+    files = {(each["vintage"], each["name"]): each["sha256"] for each in records if each["kind"] == "file"}
+    used = [*(data / FIRST).glob("CostReport*"), *(data / SECOND).iterdir()]
+    assert files == {(file.parent.name, file.name): hashlib.sha256(file.read_bytes()).hexdigest() for file in used}
+    explained = quasi("trace", study, "--id", "010001").stdout
+    for words in ("met      dpp >= 0.202", "CostReport_2018_Final.csv", "Number of Beds", "0.7703"):
+        assert words in explained

@@ -16,6 +16,8 @@ MANIPULATION_DELTA = 0.1
 LEAST_FRONTIER, LEAST_IN_ARM, LEAST_CLUSTERS = 100, 20, 30
 LEAST_DISTINCT, LEAST_HEAP, HEAP_SHARE, HEAP_HEIGHT = 20, 10, 0.02, 3
 STRETCH = 2
+# Below this, ML − p* is the curvature of a smooth rule, whose tiny but steady mean says nothing of the density.
+_LEAST_JUMP = 0.01
 _CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th percentiles
 
 
@@ -102,7 +104,7 @@ def manipulation_test(sample: Sample, ball: Ball) -> dict[str, Any]:
     rows = np.flatnonzero(~np.isnan(ball.score) & ~np.isnan(ball.wide_score) & sample.sampling.usable)
     moments = sample.probability[rows] - ball.corrected_score(rows)
     statistic = np.nan
-    if len(rows) > 1 and np.abs(moments).max() > 1e-12:
+    if len(rows) > 1 and np.abs(moments).max() > _LEAST_JUMP:
         sums = cluster_sums(moments - moments.mean(), sample.sampling.take(rows).clusters)
         if len(sums) > 1 and sums.any():
             statistic = float(moments.sum() / np.sqrt((sums @ sums) * len(sums) / (len(sums) - 1)))
@@ -119,7 +121,7 @@ def manipulation_test(sample: Sample, ball: Ball) -> dict[str, Any]:
 def manipulation_check(test: dict[str, Any], on_inputs: Sequence[Check]) -> Check:
     p_value = test["p_value"]
     if np.isnan(p_value):
-        message = f"No boundary lies within {2 * test['delta']:g} of a unit, so there is nothing to test."
+        message = f"The rule makes no jump within {2 * test['delta']:g} of a unit, so there is nothing to test."
         return Check("manipulation", "inputs", "pass", None, message)
     message = f"The test for a jump in the inputs' density at the boundary has p = {p_value:.3g}."
     if warn := p_value < TEST_LEVEL:

@@ -68,7 +68,7 @@ def _points_table(block: Block, rows: Codes, points: Floats) -> pa.Table:
     table = pa.table(columns)
     for name, model in models.items():
         table = table.append_column(name, pa.array(model_scores(name, model, table), from_pandas=True))
-    return table.select([name.lower() for name in block.rule.expression.columns])
+    return table.select([name.lower() for name in block.rule.expression.columns] or [0])
 
 
 def settled_by_trees(block: Block, scan: Scan, radius: float, draws: int) -> Flags:

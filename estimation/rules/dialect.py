@@ -155,11 +155,11 @@ def select(connection: Connection, table: pa.Table, expressions: Sequence[str], 
         connection.unregister("unit")
 
 
-def floats(values: pa.ChunkedArray) -> Floats:
+def floats(values: pa.Array | pa.ChunkedArray) -> Floats:
     """Return numbers or flags as floats, with NaN for null."""
     if pa.types.is_decimal(values.type):  # through text, which rounds correctly: Arrow's own cast misses 0.3
         values = values.cast(pa.string())
-    return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(), dtype=np.float64)
+    return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), dtype=np.float64)
 
 
 def is_number(kind: pa.DataType) -> bool:

@@ -87,6 +87,7 @@ def effects_and_errors(result):
 
 
 def refitting(replications):
+    replications //= 2
     heading(
         f"Multiplier standard errors over those from refitting {replications} resamples of one sample",
         *["Kind", "`ate`", "Quantile 0.25", "0.5", "0.75"],

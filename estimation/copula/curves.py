@@ -36,6 +36,7 @@ class Curve:
     culprits: frozenset[str] = frozenset()  # covariates that separate the outcome somewhere
     dependence: Floats | None = None  # NaN where it wasn't fitted
     dependence_influence: Floats | None = None
+    ample: Flags | bool = True  # the point has units enough to test its dependence
 
     @property
     def reliable(self) -> Flags:
@@ -74,7 +75,7 @@ class _Track:
 
     def __init__(self, model: Model, grid: Grid, target: Target) -> None:
         self._model, self._grid, self._target = model, grid, target
-        self._fitted = np.zeros(len(grid), dtype=bool)
+        self._fitted, self._ample = np.zeros((2, len(grid)), dtype=bool)
         self._status = np.where(grid.points >= model.sample.outcome[-1], CONVERGED, SPARSE).astype(object)
         self._coefficients = np.zeros((len(model.constant), len(grid)))
         self._values = np.array([counts_below(model, grid) > 0, np.full(len(grid), np.nan)])  # CDF, dependence
@@ -91,6 +92,7 @@ class _Track:
         extreme = step.status == CONVERGED and len(means) > 1 and at_boundary(sample, conditional.values[:, 1])
         self._status[points] = BOUNDARY if extreme else step.status
         self._fitted[points], self._coefficients[:, points] = True, step.fit.coefficients[:, None]
+        self._ample[points] = step.ample
         self._culprits |= {step.culprit} if step.culprit else set()
 
     def curve(self) -> Curve:
@@ -104,6 +106,7 @@ class _Track:
             influence=influence,
             ordered=ordered,
             status=self._status,
+            ample=self._ample,
             culprits=frozenset(self._culprits),
             dependence=dependence if model.instrumented else None,
             dependence_influence=self._influence[1].T.copy() if model.instrumented else None,

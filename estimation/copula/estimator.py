@@ -138,7 +138,8 @@ def copula_effects(
         checks.append(dropped)
         try:
             if plan is None:
-                raise NotEstimable("too few units are left for the treatment to vary")
+                among = "complete units" if delta is None else "complete units on the frontier"
+                raise NotEstimable(f"the treatment doesn't vary among the {kept.sum():,} {among}")
             checks += _estimate(name, data.sample(outcome, kept, seed), plan, basis, request, mapper, rows)
         except NotEstimable as error:
             contrast = contrast_name(plan.contrasts[0]) if plan else None

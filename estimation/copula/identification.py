@@ -137,7 +137,9 @@ class Identification:
         (everyone,) = exogenous_curves(sample, grid, np.isin(sample.instrument, self._fixed_arms), [fixed], dose=False)
         selection = level_curve(sample, grid, [self._edge(fixed)], fixed, self.arms)
         dependence = np.where(selection.reliable, np.asarray(selection.dependence), np.nan)
-        everyone = replace(everyone, dependence=dependence, dependence_influence=selection.dependence_influence)
+        everyone = replace(
+            everyone, dependence=dependence, dependence_influence=selection.dependence_influence, ample=selection.ample
+        )
         name = f"any-{fixed:g}" if amount > fixed else f"{fixed:g}-less"
         pair = (max(amount, fixed), min(amount, fixed))
         moved = Estimand(

@@ -38,6 +38,7 @@ class Step:
     points: Codes  # the grid points that split the units in the same way
     fit: Fit
     status: str
+    ample: bool  # it has plenty of units on both sides
     held: bool  # only the constant was fitted; the rest comes from a point nearer the middle
     culprit: str | None  # a covariate that separates the outcome
 
@@ -79,7 +80,14 @@ def walk(model: Model, grid: Grid) -> Iterator[Step]:
     middle = int(support.argmax())
     first, first_status, culprit = attempt(middle, 0 * model.constant)
     status = SPARSE if support[middle] < 1 and first_status == CONVERGED else first_status
-    yield Step(points=np.flatnonzero(counts == splits[middle]), fit=first, status=status, held=False, culprit=culprit)
+    yield Step(
+        points=np.flatnonzero(counts == splits[middle]),
+        fit=first,
+        status=status,
+        ample=True,
+        held=False,
+        culprit=culprit,
+    )
     for places in (range(middle + 1, len(splits)), range(middle - 1, -1, -1)):
         anchor, start, sound = first, first.coefficients, first_status == CONVERGED
         for place in places:
@@ -93,7 +101,7 @@ def walk(model: Model, grid: Grid) -> Iterator[Step]:
                 anchor = fit if support[place] >= AMPLE or not sound else anchor
                 start, sound = fit.coefficients, status == CONVERGED
             points = np.flatnonzero(counts == splits[place])
-            yield Step(points=points, fit=fit, status=status, held=held, culprit=culprit)
+            yield Step(points=points, fit=fit, status=status, ample=support[place] >= AMPLE, held=held, culprit=culprit)
 
 
 def _events(model: Model, splits: Codes) -> Codes:

@@ -132,9 +132,9 @@ class Tabulation:
         first, second = (self._drawn[self.headline.method][level] for level in pair)
         tests = self._tabulator.tests(first.potential, second.potential)
         if not self._fits.sharp:
-            result = sup_test(
-                np.append(first.fisher, second.fisher), np.hstack([first.fisher_errors, second.fisher_errors])
-            )
+            # With few units on one side of a point, the dependence's standard error is too rough to test with.
+            fisher = np.concatenate([np.where(each.curve.ample, each.fisher, np.nan) for each in (first, second)])
+            result = sup_test(fisher, np.hstack([first.fisher_errors, second.fisher_errors]))
             tests.append(hypothesis_row("exogeneity", result, "The local dependence is 0 at every outcome value."))
         return tests
 

@@ -18,7 +18,8 @@ Contrast = tuple[float, float]
 
 
 def contrast_name(contrast: Contrast) -> str:
-    return "-".join(f"({value:.10g})" if value < 0 else f"{value:.10g}" for value in contrast)
+    texts = [np.format_float_positional(value, precision=6, fractional=False, trim="-") for value in contrast]
+    return "-".join(f"({text})" if text.startswith("-") else text for text in texts)
 
 
 @dataclass(frozen=True, kw_only=True)

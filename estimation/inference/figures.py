@@ -69,6 +69,7 @@ def quantile_effects_plot(
             axis.plot(naive["quantile"], naive["estimate"], "--", color=ORANGE, label="Exogenous")
         if pd.notna(mean_effect[1]):
             axis.axhline(mean_effect[1], color=GREEN, linestyle=":", label=mean_effect[0])
+        _crop_inverted(axis, rows_where(main, contrast=contrast), [*naive["estimate"], mean_effect[1]])
         axis.set_title(f"Contrast {contrast}" if len(contrasts) > 1 else "", fontsize="medium")
     for axis in axes[len(contrasts) :]:
         axis.set_visible(False)
@@ -78,7 +79,9 @@ def quantile_effects_plot(
     figure.legend(*handles, loc="outside upper center", ncols=5, frameon=False, fontsize="small", columnspacing=1.2)
     caption = "Effects per unit of treatment. The uniform band holds at all the quantiles at once."
     if main["inverted"].astype("boolean").any():
-        caption += " At hollow points, the intervals come from inverting those of the CDFs, and are conservative."
+        caption += (
+            " At hollow points, the intervals invert those of the CDFs, are conservative, and may run off the plot."
+        )
     yield Plot(f"quantile_effects_{outcome}", f"Quantile effects on {outcome} for {WHO[population]}", caption, figure)
 
 
@@ -89,3 +92,12 @@ def _effects_panel(axis: Any, rows: pd.DataFrame) -> None:
     axis.plot(at[inverted], rows["estimate"][inverted], "o", color=BLUE, markersize=4, markerfacecolor="white")
     axis.vlines(at, rows["ci_low"], rows["ci_high"], color=BLUE, linewidth=1, zorder=1.5, label="Pointwise")
     axis.fill_between(at, rows["band_low"], rows["band_high"], color=BLUE, alpha=0.16, linewidth=0, label="Uniform")
+
+
+def _crop_inverted(axis: Any, rows: pd.DataFrame, others: list[float]) -> None:
+    """Keep a few very wide intervals from flattening everything else."""
+    regular = rows[~rows["inverted"].astype("boolean").fillna(False)].dropna(subset="estimate")
+    if len(regular) > len(rows) / 2:
+        values = pd.Series([0.0, *others, *rows["estimate"], *regular["band_low"], *regular["band_high"]])
+        margin, (low, high) = (values.max() - values.min()) / 4, axis.get_ylim()
+        axis.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))

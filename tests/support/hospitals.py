@@ -1,4 +1,4 @@
-"""Write cost reports in both of CMS's layouts, and HHS weeks. The addresses are spelled out, apart from the product's."""
+"""Write cost reports in both of CMS's layouts, and HHS weeks. The addresses are independent of the cell map."""
 
 import zipfile
 

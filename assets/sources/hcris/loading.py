@@ -120,15 +120,17 @@ class Loader:
         )
 
     def _matching_rows(self, table: RawTable, role: str) -> RawTable:
-        """Keep, in one scan, the few rows in a hundred that may be wanted."""
+        """Keep, in one scan, the few rows in a thousand that are wanted."""
         cells = [cell for cell in self.cells.values() if cell.worksheet and (role == "nmrc" or cell.kind == "label")]
         sheets = sql_list({sheet for cell in cells for sheet in cell.worksheet})
         lines = sql_list({str(cell.line) for cell in cells})
-        # A code of the usual length is compared as it is, which spares millions of calls.
+        addresses = sql_list({f"{sheet}{cell.line}{cell.column}" for cell in cells for sheet in cell.worksheet})
+        address = f"upper(trim(c1)) || {_padded('trim(c2)')} || {_padded('trim(c3)')}"
+        # Codes in their usual form are first compared as they are, which spares millions of calls.
+        usual = "strlen(c1) = 7 AND strlen(c2) = 5 AND c1 < 'a' AND c2 >= '0'"
         where = (
-            f"CASE WHEN strlen(c1) = 7 AND c1 < 'a' AND strlen(c2) = 5 AND c2 >= '0' "
-            f"THEN c2 IN ({lines}) AND c1 IN ({sheets}) "
-            f"ELSE upper(trim(c1)) IN ({sheets}) AND {_padded('trim(c2)')} IN ({lines}) END"
+            f"CASE WHEN {usual} AND NOT (c1 IN ({sheets}) AND c2 IN ({lines})) THEN false "
+            f"ELSE {address} IN ({addresses}) END"
         )
         if [column.type for column in table.columns] != [table.columns[0].type] * 5:
             raise InputError(f"{table.name}: expected the 5 text columns of a raw {role.upper()} file. Use CMS's CSV.")
@@ -156,9 +158,9 @@ class Loader:
                 f"{table.name}: report {record} has both {shown(low)} and {shown(high)} in cell {address}. "
                 "Two releases may have been joined into one file: keep only the newer."
             )
+        records = f"SELECT record FROM filed WHERE release = {number}"
         [(total, orphans)] = self.reader.run(
-            f"SELECT count(*), count(*) - count(*) FILTER (record IN (SELECT record FROM filed WHERE release = {number}))"
-            f" FROM {found}"
+            f"SELECT count(*), count(*) - count(*) FILTER (record IN ({records})) FROM {found}"
         )
         if required and not total:
             raise InputError(

@@ -147,7 +147,9 @@ class _Text:
         last = next((row for row in rows if not is_blank(row)), [])
         return not (
             self.layout.header_row > 1
-            or len(lines) == 1  # DuckDB drops a last line that outruns its buffer, without a word
+            # Where a short or overlong last line crosses the end of a buffer, DuckDB drops it without a word.
+            or len(last) < len(self.layout.names)
+            or len(lines) == 1
             or separator == " "
             or f'{separator}  "' in head
             or any(end in name for name in self.layout.names for end in "\r\n")

@@ -1,5 +1,6 @@
 """Open any supported file as a view in one DuckDB connection."""
 
+import os
 import re
 import shutil
 import tempfile
@@ -45,6 +46,7 @@ class Reader:
         self.connection = connection
         self.opened: list[RawTable] = []
         self._names = 0
+        self._widest = 1000  # columns that the default memory limit has room for
 
     def unpack(self, file: SourceFile, wanted: Callable[[str], bool] = bool) -> Iterator[SourceFile]:
         return archives.unpack(file, self.scratch, wanted)
@@ -60,6 +62,7 @@ class Reader:
         table.columns = [
             replace(column, name=tidy_name(renamed.get(name_key(column.name), column.name))) for column in table.columns
         ]
+        self._make_room(len(table.columns))
         table.view = self.new_name()
         self.connection.execute(f"CREATE VIEW {table.view} AS {table.query}")
         self.opened.append(table)
@@ -114,6 +117,12 @@ class Reader:
                 message = f"{name} was read as Western European text, which gives {shown(sample)}."
                 warnings.append(Check("text_encoding", name, "warn", None, f"{message} If wrong, set `encoding`."))
         return warnings
+
+    def _make_room(self, width: int) -> None:
+        """DuckDB holds some blocks for each column, so that a very wide file outgrows the default memory limit."""
+        if width > self._widest and "QUASI_MEMORY_LIMIT" not in os.environ:
+            self.connection.execute(f"SET memory_limit = '{width}MB'")
+            self._widest = width
 
     def _open(self, file: SourceFile, names: Sequence[str] | None) -> RawTable:
         kind = archives.kind_of(file)

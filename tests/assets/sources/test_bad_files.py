@@ -38,6 +38,7 @@ BAD = {
     "empty parquet": (FRAME[:0].to_parquet(), "a header but no rows"),
     "no header": (b"1,2\n3,4\n", "row 1: expected column names"),
     "cut mid-row": (GOOD + b"17", r"row 5002: expected 2 values but found 1, in '17'.*cut off"),
+    "cut where DuckDB's buffer ends": (b"x,y\n" + (b"1," + b"a" * 97 + b"\n") * 79_999 + b"1" * 200, "row 80001"),
     "cut in quotes": (GOOD + b'17,"a', "row 5002: a quoted value isn't closed"),
     "long row": (GOOD + b"1,2,5\n", "row 5002: expected 2 values but found 3.*`separator`"),
     "unquoted decimal commas": (b"x,y\n1,5,2,5\n3,5,4,5\n", "row 2: expected 2 values but found 4"),

@@ -191,6 +191,6 @@ def test_another_script_gets_a_warning_and_a_stray_byte_spoils_nothing_else():
 @pytest.mark.parametrize("writer", ["to_csv", "to_parquet", "to_json"])
 def test_awkward_names_and_values_stay_text(writer, tmp_path):
     texts = ['a"b', "x'); DROP TABLE t; --", "<script>", "[bold]", "50%_&", "=1+1", "a/b~.c", "{x}", "*"]
-    frame = pd.DataFrame({text: texts for text in texts})
+    frame = pd.DataFrame(dict.fromkeys(texts, texts))
     getattr(frame, writer)(tmp_path / "a[1]", **({"orient": "records"} if writer == "to_json" else {"index": False}))
     assert read_files(tmp_path / "a[1]", missing=["'); --"], types={'a"b': "text"}).columns == frame.to_dict("list")

@@ -77,6 +77,8 @@ def _planes(block: Block, scan: Scan, in_reach: Flags, slots: int, radii: Floats
     filled = np.zeros(count, dtype=np.intp)
     for plane, node in enumerate(block.anatomy.planes):
         units, slope = np.flatnonzero(in_reach[plane]), scan.slopes[node]
+        if not len(units):
+            continue
         slot, length = filled[units], pick(slope.length, units)
         position[slot, units], used[slot, units] = plane, True
         signed[slot, units] = slope.value[units] / (length * radii[units])

@@ -16,7 +16,10 @@ NAMED_SCALES = ("sd", "iqr", "none")
 
 
 def input_values(frame: pd.DataFrame, name: str) -> Floats:
-    return numeric(frame, resolve(name, frame.columns, "rule.inputs"), "rule.inputs")
+    column = resolve(name, frame.columns, "rule.inputs")
+    if pd.api.types.infer_dtype(frame[column]) == "boolean":
+        raise InputError(f"rule.inputs: column {name!r} is true/false, not continuous. Remove it to hold it fixed.")
+    return numeric(frame, column, "rule.inputs")
 
 
 def interquartile_range(values: Floats) -> float:

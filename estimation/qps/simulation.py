@@ -13,14 +13,14 @@ from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.rule import model_scores
 from dagster_quasi.estimation.rules.trees import Forest, forest_of
 
-_BATCH_POINTS, _BATCH_VALUES = 500_000, 4_000_000
+_BATCH_UNITS, _BATCH_POINTS, _BATCH_VALUES = 20_000, 500_000, 4_000_000
 _FIRST_TRIAL, _LARGEST_TRIAL = 32, 2048  # units
 
 
 def simulated_scores(block: Block, rows: Codes, keys: Keys, radius: float, draws: int, seed: int) -> Floats:
     """Score the block's `rows`, whose `keys` fix their points."""
     scores = np.empty(len(rows))
-    size = max(1, min(_BATCH_POINTS, _BATCH_VALUES // len(block.inputs)) // draws)
+    size = max(1, min(_BATCH_UNITS, _BATCH_POINTS // draws, _BATCH_VALUES // (draws * len(block.inputs))))
     room = np.empty((len(block.inputs), min(size, len(rows)), draws))  # reused: fresh memory costs more than the rule
     dimensions = block.dimensions[rows]
     for dimension in np.flatnonzero(np.bincount(dimensions)):
@@ -56,9 +56,9 @@ def _means(values: Floats | Flags) -> Floats:
 
 
 def _points_table(block: Block, rows: Codes, points: Floats) -> pa.Table:
-    draws, gaps = points.shape[2], np.isnan(points[:, :, 0]).any(axis=1)
+    draws, gaps = points.shape[2], np.isnan(points[:, :, 0])
     columns = {
-        name: pa.array(points[position].reshape(-1), from_pandas=bool(gaps[position]))
+        name: pa.array(points[position].reshape(-1), from_pandas=bool(gaps[position].any()))
         for name, position in block.anatomy.inputs.items()
     }
     models = block.anatomy.models
@@ -68,7 +68,7 @@ def _points_table(block: Block, rows: Codes, points: Floats) -> pa.Table:
     table = pa.table(columns)
     for name, model in models.items():
         table = table.append_column(name, pa.array(model_scores(name, model, table), from_pandas=True))
-    return table.select([name.lower() for name in block.rule.expression.columns] or [0])
+    return table.select([name.lower() for name in block.rule.expression.columns] or table.column_names)
 
 
 def settled_by_trees(block: Block, scan: Scan, radius: float, draws: int) -> Flags:

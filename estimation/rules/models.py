@@ -37,7 +37,7 @@ class Model:
     """
 
     def __init__(self, predictor: Any, features: Sequence[str]) -> None:
-        self.source = predictor
+        self.source, self._trusted = predictor, False
         self.features = (features,) if isinstance(features, str) else tuple(features)
 
     @classmethod
@@ -78,12 +78,12 @@ class Model:
         except Exception as error:
             raise InputError(f"{role}: {self.source.name} can't be loaded: {_reason(error)}") from error
         if not any(values.hasnans for _, values in features.items()):
-            return _complete_scores(predictor, features, role) if len(features) else np.empty(0)
+            return self._complete_scores(features, role) if len(features) else np.empty(0)
         scores, missing = np.full(len(features), np.nan), features.isna().to_numpy()
         patterns = pd.DataFrame(np.packbits(missing, axis=1))
         for rows in patterns.groupby(list(patterns.columns)).indices.values():
             if not missing[rows[0]].any():
-                scores[rows] = _complete_scores(predictor, features.iloc[rows], role)
+                scores[rows] = self._complete_scores(features.iloc[rows], role)
                 continue
             try:
                 scores[rows] = _scores(predictor, features.iloc[rows], role)
@@ -91,21 +91,36 @@ class Model:
                 continue  # no score; the rule is then NULL, and such units are counted
         return scores
 
+    def _complete_scores(self, features: pd.DataFrame, role: str) -> Floats:
+        scores = _scores(self.predictor, features, role)
+        if (undefined := np.isnan(scores)).any():
+            example = dict(list(features.iloc[int(undefined.argmax())].to_dict().items())[:6])
+            raise InputError(
+                f"{role}: the model returned NaN for {undefined.sum():,} rows, such as {example}. It must give a "
+                "number for every unit, and for the points around each unit."
+            )
+        if not self._trusted and len(scores) >= 4:
+            _require_row_by_row(self.predictor, features, scores, role)
+            self._trusted = True
+        return scores
+
+
+def _require_row_by_row(predictor: Any, features: pd.DataFrame, scores: Floats, role: str) -> None:
+    """Score the top rows again on their own, which unmasks a function that ranks, standardizes or draws."""
+    if _is_estimator(predictor) or isinstance(predictor, _OnnxModel):
+        return
+    rows = np.argsort(scores, kind="stable")[-min(len(scores) // 2, 50) :]
+    again = _scores(predictor, features.iloc[rows].reset_index(drop=True), role)
+    if not np.allclose(again, scores[rows], rtol=1e-4, atol=1e-4 * np.median(np.abs(scores))):
+        raise InputError(
+            f"{role}: the function gives the same unit different scores in different calls. It must depend on one "
+            "row alone: write means, ranks and cutoffs in as constants, and give a lottery as its probability."
+        )
+
 
 def _reason(error: Exception) -> str:
     text = " ".join(str(error).split())[:400]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
-
-
-def _complete_scores(predictor: Any, features: pd.DataFrame, role: str) -> Floats:
-    scores = _scores(predictor, features, role)
-    if (undefined := np.isnan(scores)).any():
-        example = dict(list(features.iloc[int(undefined.argmax())].to_dict().items())[:6])
-        raise InputError(
-            f"{role}: the model returned NaN for {undefined.sum():,} rows, such as {example}. It must give a number "
-            "for every unit, and for the points around each unit."
-        )
-    return scores
 
 
 def _scores(predictor: Any, features: pd.DataFrame, role: str) -> Floats:

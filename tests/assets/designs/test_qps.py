@@ -30,7 +30,7 @@ def test_a_study_gives_the_same_tables_as_the_plain_function(tmp_path):
     tables = run_study(write_study(tmp_path, shuffled, id="unit", rule=rule, designs={"qps": options}, **shared))
     expected = qps_effects(units.set_index("unit"), Rule(**rule), **shared, **options)
     for name in ("estimates", "balance", "tests", "policies"):
-        pd.testing.assert_frame_equal(tables[name], expected.tidy(name), check_dtype=False, rtol=1e-9)
+        pd.testing.assert_frame_equal(tables[name].convert_dtypes(), expected.tidy(name).convert_dtypes(), rtol=1e-9)
     scores = tables["scores"].sort_values(["delta", "unit"], ignore_index=True)
     pd.testing.assert_frame_equal(scores, expected.tidy("scores"), check_dtype=False, atol=1e-12)
 

@@ -195,6 +195,7 @@ def test_each_scale_option():
         ({"x2": 3.0}, {}, "'x2' is constant"),
         ({"x2": np.nan}, {}, "missing for every unit"),
         ({"x2": np.inf}, {}, "infinite"),
+        ({"x2": [True, False] * 5}, {}, "not continuous"),
         ({"x2": "high"}, {}, "must be numeric"),
         ({"x2": [0] * 9 + [1]}, {"scale": "iqr"}, "iqr of column 'x2' is 0"),
         ({}, {"scale": "mad"}, "isn't a scale"),

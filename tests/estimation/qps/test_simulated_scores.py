@@ -119,5 +119,5 @@ def test_a_model_is_called_on_large_batches_and_only_where_it_matters():
 
     units = normal_units(1000).assign(eligible=np.arange(1000) < 100)
     scores = scored(units, "eligible AND m > 0", 0.2, models={"m": Model(product, ["x1", "x2"])})
-    assert sizes == [1000, 100 * 1000]
+    assert sizes == [1000, 50, 100 * 1000]  # the units, some of them again, then 100 balls
     np.testing.assert_array_equal(scores.values, scored(units, "eligible AND x1 * x2 > 0", 0.2).values)

@@ -4,6 +4,7 @@ import joblib
 import numpy as np
 import pytest
 from skl2onnx import to_onnx
+from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -28,8 +29,6 @@ def test_a_saved_classifier_gives_the_probability_of_class_one(form, tmp_path):
     if form == "joblib":
         joblib.dump(classifier, path)
     elif form == "onnx by column":
-        from sklearn.compose import make_column_transformer
-
         pipeline = make_pipeline(make_column_transformer(("passthrough", FEATURES)), classifier).fit(UNITS, LABELS)
         path.write_bytes(to_onnx(pipeline, UNITS[:1].astype("float32")).SerializeToString())
     else:
@@ -76,6 +75,7 @@ def test_a_missing_feature_gives_null_unless_the_model_handles_it():
         ("m.py", "def f(units): return units.x1.where(units.x1 > 0) * 0", "f", "returned NaN for"),
         ("m.py", "def f(units): return units['age']", "f", "KeyError: 'age'"),
         ("m.py", "def gain(units): return 1", "gian", "Did you mean 'gain'"),
+        ("m.py", "def f(units): return units.x1.rank(pct=True) > 0.8", "f", "depend on one row alone"),
         ("m.py", "def f(:", "f", "m.py can't be loaded: SyntaxError"),
         ("m.onnx", "not a graph", None, "m.onnx can't be loaded"),
         ("m.joblib", "", None, "m.joblib can't be loaded"),

@@ -1,0 +1,108 @@
+"""Narita and Yata's simulation (section 5 and appendix D), with both models.
+
+The rule is fixed, so one pool of units is scored once and cached in benchmarks/.cache, which takes several minutes.
+Each replication draws its units from the pool without replacement, and all its noise afresh.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from qps_tables import print_estimates, print_rejections, rejection_rates
+from scipy import special
+from sklearn.ensemble import RandomForestRegressor
+
+from dagster_quasi.estimation import Model, Rule, quasi_propensity
+from dagster_quasi.estimation.qps.analysis import analyse
+from dagster_quasi.estimation.qps.sample import Ball, Sample, Specification
+
+POOL, UNITS, REPLICATIONS, DRAWS = 50_000, 10_000, 500, 400
+DELTAS = [0.01, 0.05, 0.1, 0.25, 0.5, 1.0]
+INPUTS = [f"x{number}" for number in range(1, 101)]
+CACHE = Path(__file__).parent / ".cache" / "qps_paper_scores.parquet"
+
+
+def parameters(random):
+    """Return V, where the inputs' covariance is V·V, and the coefficients of Y(0) and of the effect."""
+    root = np.eye(100)
+    for i in (1, 2, 3, 4, 5):
+        for j in (34, 65, 77):
+            root[i, j] = root[j, i] = random.uniform(-0.5, 0.5)
+    effect = random.uniform(-150, 200, 100)
+    level = np.concatenate([effect[:50], random.uniform(-100, 100, 50)])
+    return root, level / np.linalg.norm(root @ level), effect / np.linalg.norm(root @ effect)
+
+
+def draw_inputs(root, count, random):
+    return pd.DataFrame(random.normal(size=(count, 100)) @ root, columns=INPUTS)
+
+
+def observe(untreated, effect, recommended, random):
+    treated = recommended * (effect > random.normal(size=len(effect)))
+    return treated, untreated + 0.25 * random.normal(size=len(effect)) + treated * effect
+
+
+def train_rule(root, level, effect, random):
+    """Fit a forest to each arm of a past experiment, of whose 2,000 units the paper trains on 80%."""
+    past, arm = draw_inputs(root, 1600, random), random.integers(0, 2, 1600)
+    _, outcome = observe(0.75 * past @ level, 0.5 * (past @ effect + random.normal(size=1600)), arm, random)
+    models = {}
+    for value in (0, 1):
+        forest = RandomForestRegressor(20, min_samples_leaf=5, random_state=value)
+        models[f"mean{value}"] = Model(forest.fit(past[arm == value], outcome[arm == value]), INPUTS)
+    edge = special.ndtri(0.505)
+    sql = f"CASE WHEN x1 BETWEEN {-edge} AND {edge} THEN 0.5 WHEN mean1 >= mean0 THEN 1 ELSE 0 END"
+    return Rule(sql, INPUTS, models)
+
+
+def pool_scores(pool, rule):
+    """Read the cache if it was made for this pool and this rule."""
+    stamp = pool.x1 + rule.probability(pool)
+    if CACHE.exists() and (cached := pd.read_parquet(CACHE)).pop("stamp").equals(stamp):
+        return cached.rename(columns=float)
+    scores = quasi_propensity(pool, rule, sorted({*DELTAS, *(2 * delta for delta in DELTAS)}), draws=DRAWS)
+    CACHE.parent.mkdir(exist_ok=True)
+    scores.rename(columns=str).assign(stamp=stamp).to_parquet(CACHE)
+    return scores
+
+
+def replication(pool, scores, model, seed):
+    random = np.random.default_rng([1, seed])
+    rows = np.sort(random.choice(POOL, UNITS, replace=False))
+    units = pool.iloc[rows]
+    recommended = (random.random(UNITS) < units.probability).to_numpy(dtype=float)
+    effect = random.normal(size=UNITS) if model == "A" else units.effect
+    treated, outcome = observe(units.untreated, effect, recommended, random)
+    before = units.untreated + random.normal(size=UNITS)
+    specification = Specification(outcomes=["y"], treatment="d", deltas=DELTAS, scales={"x1": 1.0}, balance=["x2", "c"])
+    sample = Sample(
+        units.assign(d=treated, y=outcome, c=before), specification, units.probability.to_numpy(), recommended
+    )
+    return analyse(
+        sample, lambda delta: Ball(delta, scores[delta].to_numpy()[rows], scores[2 * delta].to_numpy()[rows])
+    )
+
+
+def complier_effect(variance):
+    """Return E[e | e > u], for a normal effect e with this variance and a standard normal u."""
+    return variance / np.sqrt(1 + variance) * np.sqrt(2 / np.pi)
+
+
+def main():
+    random = np.random.default_rng(0)
+    root, level, effect = parameters(random)
+    rule, inputs = train_rule(root, level, effect, random), draw_inputs(root, POOL, random)
+    scores = pool_scores(inputs, rule)
+    pool = inputs[["x1", "x2"]].assign(untreated=0.75 * inputs @ level, effect=inputs @ effect)
+    pool["probability"] = rule.probability(inputs)
+    rates = {}
+    # The paper's target is the compliers' effect in the randomized band, where x1 is all but 0.
+    for model, truth in {"A": complier_effect(1), "B": complier_effect(1 - effect[0] ** 2)}.items():
+        results = [replication(pool, scores, model, seed) for seed in range(REPLICATIONS)]
+        print_estimates(f"Model {model}", results, truth)
+        rates[f"Model {model}"] = rejection_rates(results, truth)
+    print_rejections(rates)
+
+
+if __name__ == "__main__":
+    main()

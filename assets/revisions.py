@@ -38,6 +38,10 @@ class Revision:
     def level(self) -> float:
         return float(self.manifest.snapshot.settings.get("level", 0.95))
 
+    def label(self, column: str) -> str:
+        """Return a column's name for print."""
+        return str(self.manifest.snapshot.settings.get("labels", {}).get(column, column))
+
     def table_name(self, name: str) -> str:
         """Resolve a table's name; a source's may be given without `sources/`."""
         for candidate in (name, f"sources/{name}"):

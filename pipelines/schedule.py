@@ -5,7 +5,6 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.resources import partitions_name
 from dagster_quasi.assets.snapshot import is_published
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study_assets import plain_failures
@@ -44,7 +43,6 @@ def study_schedule(
         *earlier, latest = filter(is_partition_name, list_vintages(current))
         # The latest always runs: its steps come from the cache, and the run is the record that it was checked.
         vintages = [*(vintage for vintage in earlier if not is_published(current, vintage)), latest]
-        context.instance.add_dynamic_partitions(partitions_name(project), vintages)
         yield from (
             dg.RunRequest(run_key=vintage, partition_key=vintage, run_config=run_config) for vintage in vintages
         )

@@ -96,6 +96,7 @@ class Study(Options):
     seed: int = Field(default=0, ge=0, lt=2**63, strict=True)
     level: float = Field(default=0.95, ge=0.5, lt=1)
     designs: dict[str, SerializeAsAny[Design]] = Field(min_length=1)
+    labels: dict[str, str] = Field(default_factory=dict)  # columns' names in the report's text and in printed tables
     schedule: ScheduleOptions | None = None
     sensor: SensorOptions = SensorOptions()
 

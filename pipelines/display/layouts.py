@@ -92,11 +92,16 @@ def summary_layout(summary: pd.DataFrame, outcomes: Sequence[str]) -> Layout:
     sections = []
     for title, is_outcome in (("Panel A: Outcomes", True), ("Panel B: Characteristics", False)):
         if names := [name for name in variables if (name in outcomes) == is_outcome]:
-            rows = [[name, *map(number, means.loc[name]), number(counts.loc[name, "all"])] for name in names]
+            rows = [[name, *_alike(means.loc[name]), number(counts.loc[name, "all"])] for name in names]
             most = ["Observations", *(number(counts.loc[names, group].max()) for group in groups), ""]
             sections.append(Section(title, [*rows, most]))
     notes = ["Means over the n units that have the variable. Observations: the most that any variable above has."]
     return Layout("Summary statistics", ["", *(group.capitalize() for group in groups), "n"], sections, notes)
+
+
+def _alike(values: pd.Series) -> list[str]:
+    """Give a row's numbers the same decimals: four digits for the largest."""
+    return [beside_error(value, values.abs().max() / 10) for value in values]
 
 
 def _stars(p_value: Any) -> str:

@@ -18,7 +18,7 @@ def number(value: Any, digits: int = 4) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if value and not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.{digits - 1}g}"
+        return f"{value:.{digits}g}"
     rounded = float(f"{value:.{digits}g}")
     return f"{value:,.0f}" if abs(rounded) >= 10 ** (digits - 1) else f"{rounded:g}"
 

@@ -14,14 +14,16 @@ from dagster_quasi.pipelines.display.layouts import (
 def paper_layouts(revision: Revision, table: str) -> list[Layout]:
     frame, settings = revision.tables[table], revision.manifest.snapshot.settings
     cluster = settings.get("cluster")
+    named = [column for column in ("outcome", "covariate", "variable") if column in frame and table != "panel"]
+    frame = frame.assign(**{column: frame[column].map(revision.label, na_action="ignore") for column in named})
     if table == "summary":
-        return [summary_layout(frame, settings["outcomes"])]
+        return [summary_layout(frame, list(map(revision.label, settings["outcomes"])))]
     if table == "balance" and len(frame):
         return [balance_layout(frame, revision.tables.get("tests"), cluster)]
     if table != "estimates":
         return [plain_layout(table.replace("_", " ").capitalize(), frame)]
     return [
-        qps_layout(rows, str(revision.study.treatment_column), cluster)
+        qps_layout(rows, revision.label(str(revision.study.treatment_column)), cluster)
         if design == "qps"
         else estimates_layout(f"Estimated effects: {design}", rows, revision.level)
         for design, rows in frame.groupby("design", sort=False)

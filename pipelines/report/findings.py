@@ -93,18 +93,17 @@ def _is_binary(revision: Revision, treatment: str) -> bool:
 def _finding(
     revision: Revision, row: Row, rows: pd.DataFrame, population: str, treatment: str, binary: bool
 ) -> Finding:
+    outcome, name = revision.label(row["outcome"]), revision.label(treatment)
     if binary:
-        cause = "being recommended by the rule" if treatment == "recommended" else f"the treatment ({treatment})"
+        cause = "being recommended by the rule" if treatment == "recommended" else f"the treatment ({name})"
     else:
-        cause = f"one more unit of {treatment}"
+        cause = f"one more unit of {name}"
     if is_missing(row["estimate"]):
-        return Finding(
-            f"The effect of {cause} on {row['outcome']} could not be estimated.", "The warnings say why.", []
-        )
+        return Finding(f"The effect of {cause} on {outcome} could not be estimated.", "The warnings say why.", [])
     size, level = beside_error(abs(row["estimate"]), row["std_error"]), f"{revision.level * 100:g}%"
     verb = "raise" if row["estimate"] >= 0 else "lower"
     margin = f" ({level} interval for the change: {interval(row)})" if interval(row) else ""
-    sentence = f"{cause[0].upper()}{cause[1:]} is estimated to {verb} {row['outcome']} by {size}{margin}."
+    sentence = f"{cause[0].upper()}{cause[1:]} is estimated to {verb} {outcome} by {size}{margin}."
     details = [f"It applies to {population}.", _basis(row, rows)]
     if not is_missing(row["first_stage_f"]) and row["first_stage_f"] < 10:
         details.append(

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 import jinja2
+from markupsafe import Markup, escape
 
 from dagster_quasi.assets.audit.trace import file_records, revision_record
 from dagster_quasi.assets.figures import design_figures
@@ -64,6 +65,7 @@ class Report:
             lstrip_blocks=True,
         )
         environment.filters["png"] = lambda plot: base64.b64encode(plot.render("png", dpi=160)).decode()
+        environment.filters["code"] = lambda text: Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
         return environment.get_template("page.html").render(
             study=revision.study,
             manifest=manifest,
@@ -104,7 +106,9 @@ class Report:
         for table in ("policies", "tests"):
             if table in self._revision.tables:
                 frame = self._revision.tables[table]
-                rows = frame[frame["design"] == design].drop(columns="design")
+                rows = (
+                    frame[frame["design"] == design].drop(columns="design").rename(columns={"null": "null hypothesis"})
+                )
                 if len(rows):
                     layout = plain_layout(table.capitalize(), rows.head(LONGEST_TABLE))
                     if len(rows) > LONGEST_TABLE:

@@ -96,7 +96,7 @@ def test_earlier_revisions_read_back_unchanged_even_while_the_study_is_broken(st
     assert not run_study(study)["estimates"].equals(first)
     edit(study, outcome="misspelt")
     pd.testing.assert_frame_equal(read_table(study, "estimates", revision=1), first)
-    with pytest.raises(InputError, match="no revision 3. It has: 1, 2"):
+    with pytest.raises(InputError, match=r"no revision 3. It has: 1, 2"):
         read_table(study, "estimates", revision=3)
 
 
@@ -108,7 +108,7 @@ def test_a_file_that_changes_during_the_run_is_never_published(tmp_path, keep_ra
     if steps_done:
         execution.run(steps_done)
     put(study, "v1", units())
-    with pytest.raises(InputError, match="units.csv changed during the run"):
+    with pytest.raises(InputError, match=r"units.csv changed during the run"):
         publish(project, execution)
     assert project.store.vintages() == []
     put(study, "v1", units().head(700))
@@ -168,7 +168,7 @@ def test_a_store_of_format_version_1_opens_whole(tmp_path):
     assert {name: len(table) for name, table in opened.tables.items()} == {
         name: table.rows for name, table in opened.manifest.tables.items()
     }
-    expected = pd.read_csv(study / "estimates.csv", float_precision="round_trip")
+    expected = pd.read_csv(study / "estimates.csv")
     pd.testing.assert_series_equal(opened.tables["estimates"]["estimate"], expected["estimate"], check_exact=True)
     assert history(open_project(study))["revision"].tolist() == [1, 2]
     assert problems(study) == []
@@ -178,5 +178,5 @@ def test_a_newer_format_is_refused(study):
     file = revision(study).store.manifest_file("v1", 1)
     file.write_text(json.dumps({**json.loads(file.read_text()), "format_version": 2}))
     for action in (revision, run_study, problems):
-        with pytest.raises(InputError, match="format version 2.*Upgrade"):
+        with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
             action(study)

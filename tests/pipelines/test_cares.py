@@ -45,7 +45,7 @@ def test_the_template_gives_the_reference_figures_and_accounts_for_them(tmp_path
 
     text = assert_report_opens(revision(study).store.report_file(SECOND, 1))
     headline = show(study, "estimates").query("selected and outcome == 'covid_inpatients'").iloc[0]
-    assert f"lower covid_inpatients by {-headline['estimate']:.3f}" in text
+    assert f"lower {revision(study).label('covid_inpatients')} by {-headline['estimate']:.3f}" in text
     assert text.index("input_scale") < text.index("The rule\n")
 
 

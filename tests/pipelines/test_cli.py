@@ -76,9 +76,7 @@ def test_users_text_stays_text_everywhere(tmp_path):
 
 def test_csv_and_json_carry_full_precision(tmp_path):
     stored = run_study(small_study(tmp_path))["estimates"]
-    as_csv = pd.read_csv(
-        io.StringIO(quasi("show", tmp_path, "estimates", "--format", "csv").stdout), float_precision="round_trip"
-    )
+    as_csv = pd.read_csv(io.StringIO(quasi("show", tmp_path, "estimates", "--format", "csv").stdout))
     as_json = json.loads(quasi("show", tmp_path, "estimates", "--format", "json").stdout)
     assert as_csv["estimate"].tolist() == [row["estimate"] for row in as_json] == stored["estimate"].tolist()
     assert as_json[0]["delta"] is None

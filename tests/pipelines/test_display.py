@@ -37,8 +37,9 @@ def test_latex_specials_are_escaped():
 
 
 def test_the_paper_table_has_each_estimate_under_its_own_heading(tmp_path):
-    estimates = run_study(small_study(tmp_path))["estimates"]
+    estimates = run_study(small_study(tmp_path, labels={"y": "Earnings"}))["estimates"]
     (layout,) = paper_layouts(revision(tmp_path), "estimates")
+    assert layout.sections[0].title == "Earnings"
     effects = dict(zip(layout.header, layout.sections[0].rows[2], strict=True))
     for heading, query in {"OLS": "method == 'ols'", "δ = 0.25": "method == 'qps_iv' and delta == 0.25"}.items():
         assert float(effects[heading].rstrip("*")) == pytest.approx(estimates.query(query)["estimate"].item(), abs=1e-3)

@@ -1,6 +1,6 @@
 """Write small studies, and run them as a user would."""
 
-import io
+import json
 import os
 import subprocess
 import sys
@@ -40,7 +40,7 @@ def quasi(*arguments, status=0, env=None, cwd=None):
 def show(study, table, *arguments):
     """Return a result table as `quasi show` prints it."""
     printed = quasi("show", study, table, "--format", "json", *arguments).stdout
-    return pd.read_json(io.StringIO(printed), dtype=False, convert_dates=False, precise_float=True)
+    return pd.DataFrame(json.loads(printed))
 
 
 def run_study(study, **folders):

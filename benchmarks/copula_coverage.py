@@ -103,7 +103,9 @@ def refitting(replications):
 
 def on_frontier(delta, seed):
     options = {"rule": Rule("a + b >= 0", ["a", "b"]), "delta": delta} if delta else {}
-    result = copula_effects(frontier_sample(20_000 if delta else N, seed), **COLUMNS, grid=GRID, seed=seed, **options)
+    result = copula_effects(
+        frontier_sample(round(5 * N / (4 * delta)) if delta else N, seed), **COLUMNS, grid=GRID, seed=seed, **options
+    )
     ate = mean_effects(result)[1]
     rows = where(result.tidy("quantile_effects"), method="copula", population="all")
     # The inputs add their own spread to both potential outcomes: a + b is nearly uniform within √2·δ of 0.
@@ -118,7 +120,7 @@ def frontier(replications):
         f"A rule as the instrument ({replications} replications)",
         *["`delta`", "Units used", "Bias of `ate`", "`ate` covered", "Quantile effects covered"],
     )
-    for delta, count in ((0.25, replications), (None, replications // 10)):
+    for delta, count in ((0.1, replications), (0.25, replications), (None, replications // 10)):
         runs = replicate(partial(on_frontier, delta), count)
         name = delta or f"none ({count} replications)"
         line(

@@ -16,10 +16,10 @@ from dagster_quasi.estimation.copula.treatment import Treatment, contrast_name
 from dagster_quasi.estimation.errors import InputError, NotEstimable, require_columns, suggestion
 from dagster_quasi.estimation.inference.effects import (
     DECILES,
-    QUANTILE_COLUMNS,
-    STRUCTURAL_COLUMNS,
+    DISTRIBUTION_TABLES,
     Request,
     Rows,
+    as_names,
     estimable,
 )
 from dagster_quasi.estimation.inference.grids import Grid
@@ -36,12 +36,9 @@ BASES = ("saturated", "additive")
 MAX_INSTRUMENT_VALUES = 10
 SCORE = "the quasi propensity score"
 TABLES: dict[str, dict[str, str]] = {
+    **DISTRIBUTION_TABLES,
     "estimates": {"kind": "str", "basis": "str"},
     "distributions": {"fit": "str"},
-    "distribution_effects": {},
-    "structural": STRUCTURAL_COLUMNS,
-    "quantile_effects": QUANTILE_COLUMNS,
-    "tests": {},
     "treatment_distributions": {
         "design": "str",
         "outcome": "str",
@@ -117,10 +114,8 @@ def copula_effects(
     request = Request.of(grid, quantiles, draws, level, seed)
     if basis not in BASES:
         raise InputError(f"basis: {basis!r} isn't a basis. {suggestion(basis, BASES)}")
-    names = [covariates] if isinstance(covariates, str) else list(covariates)
-    values = {
-        name: numeric(frame, name, "outcomes") for name in ([outcomes] if isinstance(outcomes, str) else outcomes)
-    }
+    names = as_names(covariates)
+    values = {name: numeric(frame, name, "outcomes") for name in as_names(outcomes)}
     for name in names:
         if name in (treatment, instrument, *values):
             raise InputError(f"covariates: {name!r} is also the treatment, the instrument or an outcome. Remove it.")
@@ -189,7 +184,7 @@ class _Data:
         values, weights = self._treatment[usable], self._sampling.take(usable).weights
         if not len(values) or np.ptp(values) == 0:
             return None
-        return Treatment.of(self._name, values, np.ones(len(values)) if weights is None else weights, kind, contrasts)
+        return Treatment.of(self._name, values, weights, kind, contrasts)
 
     def complete(self, name: str, outcome: Floats) -> tuple[Flags, Check]:
         losses = {

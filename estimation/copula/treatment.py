@@ -37,7 +37,12 @@ class Treatment:
 
     @classmethod
     def of(
-        cls, name: str, values: Floats, weights: Floats, kind: str | None, contrasts: Sequence[Sequence[float]] | None
+        cls,
+        name: str,
+        values: Floats,
+        weights: Floats | None,
+        kind: str | None,
+        contrasts: Sequence[Sequence[float]] | None,
     ) -> "Treatment":
         """`values` are those of every usable unit, so that all outcomes get the same contrasts."""
         sample = Empirical.of(values, weights)
@@ -47,7 +52,7 @@ class Treatment:
             pairs = list(zip(levels[1:], levels[:-1], strict=True))
         else:
             inner = values > sample.values[0] if chosen == "censored" else slice(None)
-            levels, pairs = _quartiles(Empirical.of(values[inner], weights[inner]))
+            levels, pairs = _quartiles(Empirical.of(values[inner], None if weights is None else weights[inner]))
             if chosen == "censored":
                 levels, pairs = [sample.values[0], *levels], [*pairs, (levels[1], sample.values[0])]
             cuts = [sample.values[0]] * (chosen == "censored") + list(sample.quantiles(np.arange(1, 20) / 20))

@@ -15,8 +15,11 @@ NORMAL_IQR = 1.3489795003921634
 
 def robust_std_errors(errors: Floats) -> Floats:
     """Return each point's interquartile range over that of a standard normal, which a few wild draws can't move."""
-    low, high = np.quantile(errors, [0.25, 0.75], axis=0)
-    return (high - low) / NORMAL_IQR
+    ordered = np.sort(errors.T.copy())  # several times quicker than `np.quantile`, with the same result
+    places = np.array([0.25, 0.75]) * (len(errors) - 1)
+    below, above = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
+    low, high = (below + places % 1 * (above - below)).T
+    return np.where(np.isnan(ordered[:, -1]), np.nan, (high - low) / NORMAL_IQR)
 
 
 def sup_critical_value(errors: Floats, level: float) -> float:

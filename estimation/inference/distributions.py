@@ -1,6 +1,7 @@
 """An estimated distribution of a potential outcome: its rearrangement, its band and its quantiles."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
@@ -27,7 +28,19 @@ class Cdf:
     reliable: Flags  # the error there is close to normal
     proportions: bool = False  # the values can't leave 0..1, so their errors shrink towards its ends
 
+    @cached_property
+    def std_errors(self) -> Floats:
+        return robust_std_errors(self.errors)
+
+    @cached_property
+    def largest_t(self) -> Floats:
+        """Each draw's largest |t| over the reliable points."""
+        varies = self.reliable & (self.std_errors > 0)
+        return np.abs(self.errors[:, varies] / self.std_errors[varies]).max(axis=1, initial=0.0)
+
     def take(self, points: Flags) -> "Cdf":
+        if points.all():
+            return self
         return replace(self, values=self.values[points], errors=self.errors[:, points], reliable=self.reliable[points])
 
     def band(self, critical: float) -> tuple[Floats, Floats]:
@@ -36,7 +49,7 @@ class Cdf:
         A point that isn't reliable gets the bounds that its reliable neighbours imply, since a CDF never falls.
         """
         low, high = np.zeros(len(self.values)), np.ones(len(self.values))
-        margin = np.nan_to_num(critical) * robust_std_errors(self.errors[:, self.reliable])
+        margin = critical * self.std_errors[self.reliable]
         values = self.values[self.reliable]
         bounds = np.array([values - margin, values + margin])
         if self.proportions:  # near 0 or 1, a symmetric band is too short on the inner side

@@ -17,10 +17,20 @@ from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.results import COLUMNS, Check, make_table
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-# The columns that `Tabulator` adds to the promised ones.
-QUANTILE_COLUMNS = {"inverted": "boolean"}
-STRUCTURAL_COLUMNS = {"std_error": "float64", "ci_low": "float64", "ci_high": "float64", **QUANTILE_COLUMNS}
+# The tables that every distributional design makes, with the columns that `Tabulator` adds to the promised ones.
+DISTRIBUTION_TABLES: dict[str, dict[str, str]] = {
+    "estimates": {},
+    "distributions": {},
+    "distribution_effects": {},
+    "structural": {"std_error": "float64", "ci_low": "float64", "ci_high": "float64", "inverted": "boolean"},
+    "quantile_effects": {"inverted": "boolean"},
+    "tests": {},
+}
 MIN_DRAWS, MAX_DRAWS, MAX_POINTS = 20, 20_000, 1_000
+
+
+def as_names(columns: str | Sequence[str]) -> list[str]:
+    return [columns] if isinstance(columns, str) else list(columns)
 
 
 def check_request(grid: int | Sequence[float], quantiles: Sequence[float], draws: int) -> None:
@@ -133,7 +143,7 @@ class Tabulator:
         return Check.verdict("quantile_range", subject, warn=missing.any(), value=missing.sum(), message=message)
 
     def _joint_critical(self, cdfs: Sequence[Cdf]) -> float:
-        return sup_critical_value(np.hstack([cdf.errors[:, cdf.reliable] for cdf in cdfs]), self.request.level)
+        return float(np.quantile(np.max([cdf.largest_t for cdf in cdfs], axis=0), self.request.level))
 
     def _quantile_rows(self, potentials: Sequence[Potential], factors: Sequence[float]) -> pd.DataFrame:
         """Return the rows for a weighted sum of the quantile functions."""
@@ -146,7 +156,7 @@ class Tabulator:
         columns = {"quantile": self.request.quantiles, "estimate": estimate, "std_error": std_error}
         pointwise = critical_value(self.request.level)
         uniform = max(pointwise, np.nan_to_num(sup_critical_value(errors[:, regular], self.request.level)))
-        joint = max(pointwise, np.nan_to_num(self._joint_critical([potential.cdf for potential in potentials])))
+        joint = max(pointwise, self._joint_critical([potential.cdf for potential in potentials]))
         for name, critical, cdf_critical in (("ci", pointwise, pointwise), ("band", uniform, joint)):
             low, high = np.sum([self._inverted(each.cdf, factor, cdf_critical) for each, factor in terms], axis=0)
             columns[f"{name}_low"] = np.where(regular, estimate - critical * std_error, np.where(known, low, np.nan))

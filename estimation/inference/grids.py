@@ -24,7 +24,10 @@ class Empirical:
     counts: Codes
 
     @classmethod
-    def of(cls, sample: Floats, weights: Floats) -> "Empirical":
+    def of(cls, sample: Floats, weights: Floats | None) -> "Empirical":
+        if weights is None:  # a plain sort is several times quicker
+            values, counts = np.unique(sample, return_counts=True)
+            return cls(values, counts / len(sample), counts)
         values, codes, counts = np.unique(sample, return_inverse=True, return_counts=True)
         return cls(values, np.bincount(codes, weights) / weights.sum(), counts)
 
@@ -55,7 +58,7 @@ class Grid:
 
     @classmethod
     def of(
-        cls, outcome: Floats, weights: Floats, arms: Codes, request: int | Sequence[float], quantiles: Floats
+        cls, outcome: Floats, weights: Floats | None, arms: Codes, request: int | Sequence[float], quantiles: Floats
     ) -> "Grid":
         """Lay out `request` (values, or how many quantiles), finely enough for the outcomes of each of the `arms`."""
         pooled = Empirical.of(outcome, weights)
@@ -72,7 +75,8 @@ class Grid:
         points = np.union1d(asked, values[atoms | np.append(atoms[1:], False)])
         tail = min(WIDEST_TAIL, quantiles.min() / 2, (1 - quantiles.max()) / 2)
         for arm in np.flatnonzero(np.bincount(arms)):
-            points = _refine(points, Empirical.of(outcome[arms == arm], weights[arms == arm]), tail)
+            units = np.flatnonzero(arms == arm)
+            points = _refine(points, Empirical.of(outcome[units], None if weights is None else weights[units]), tail)
         last = np.append(np.searchsorted(values, points, side="right") - 1, len(values) - 1).clip(0)
         ends = values[last]
         starts = np.where(atoms[last], ends, np.append(values[0], ends[:-1]))

@@ -55,7 +55,7 @@ class Groups:
 
 def covariance_root(covariance: Floats) -> Floats:
     """Return R with R′R = `covariance`. It is the symmetric root of the correlations, so rounding can't reorder it."""
-    scale = np.sqrt(np.diag(covariance))
+    scale = np.sqrt(np.diag(covariance).clip(0))
     divisor = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
     roots = np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))

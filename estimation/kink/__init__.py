@@ -1,1 +1,5 @@
-"""Quantile effects at a regression kink (Chen, Chiang and Sasaki)."""
+"""Quantile effects where a treatment's probability changes slope."""
+
+from dagster_quasi.estimation.kink.estimator import KinkResult, kink_effects
+
+__all__ = ["KinkResult", "kink_effects"]

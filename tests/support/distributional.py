@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 COLUMNS = {"outcomes": "y", "treatment": "d", "instrument": "z"}
+KINK_COLUMNS = {"outcomes": "y", "treatment": "d", "running": "x"}
 CONTRASTS = {"binary": None, "ordered": None, "continuous": [[1.2, -0.2]], "censored": [[1.5, 0.5], [1, 0]]}
 
 

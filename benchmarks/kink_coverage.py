@@ -1,0 +1,61 @@
+"""Coverage, test sizes and power of the kink design, on simulated data with known distributions.
+
+Usage: python benchmarks/kink_coverage.py [REPLICATIONS]
+"""
+
+import sys
+from functools import partial
+
+from simulation import heading, line, rejections, replicate, share
+
+from dagster_quasi.estimation import kink_effects
+from support.distributional import KINK_COLUMNS, covers, kink_cdf, kink_effect, kink_sample, where
+
+SETTINGS = [(500_000, 1), (500_000, "auto"), (500_000, "mse"), (50_000, 1), (5_000, 1)]
+TESTS = ["no_effect", "constant_effect", "dominance"]
+CHECKS = ["weak_kink", "kink_jump", "manipulation"]
+
+
+def run(n, bandwidth, effect, seed):
+    frame = kink_sample(n, seed, **effect)
+    result = kink_effects(frame, **KINK_COLUMNS, bandwidth=bandwidth, draws=500, seed=seed)
+    effects, treated = result.tidy("quantile_effects"), where(result.tidy("distributions"), treatment=1)
+    truth, mean = kink_effect(effects["quantile"], **effect), result.tidy().query("selected")
+    warned = {check.check for check in result.warnings}
+    return {
+        "bandwidth": mean["bandwidth"].item(),
+        "t": mean["first_stage_f"].item() ** 0.5,
+        **{f"error{place}": error for place, error in enumerate(effects["estimate"] - truth)},
+        "width": (effects["band_high"] - effects["band_low"]).median(),
+        "band": covers(effects, truth),
+        "cdf": covers(treated, kink_cdf(1, treated["y"])),
+        "interval": covers(mean, kink_effect(0.5, **effect), "ci"),
+        **{check: check in warned for check in CHECKS},
+        **rejections(result),
+    }
+
+
+def main(replications):
+    heading(
+        f"The known-truth design ({replications} replications)",
+        *["n", "`bandwidth`", "Median h", "Median t", "Largest bias", "sd", "Band width", "Quantile effects covered"],
+        *["CDF covered", "Mean covered", *(f"`{check}`" for check in CHECKS)],
+    )
+    tested = {}
+    for n, bandwidth in SETTINGS:
+        runs = tested[n, bandwidth, "the design above"] = replicate(partial(run, n, bandwidth, {}), replications)
+        errors = runs.filter(like="error")
+        figures = [runs["bandwidth"].median(), runs["t"].median(), errors.mean().abs().max(), errors.std().median()]
+        figures.append(runs["width"].median())
+        shares = (share(runs[column]) for column in ("band", "cdf", "interval", *CHECKS))
+        line(f"{n:,}", bandwidth, *(f"{figure:.2f}" for figure in figures), *shares)
+    for name, shift in (("none", 0.0), ("−0.5 for everyone", -0.5)):
+        effect = {"shift": shift, "scale": 1.0}
+        tested[500_000, 1, name] = replicate(partial(run, 500_000, 1, effect), replications)
+    heading("Rejections at 5%", "n", "`bandwidth`", "Effect", *(f"`{test}`" for test in TESTS))
+    for (n, bandwidth, name), runs in tested.items():
+        line(f"{n:,}", bandwidth, name, *(share(runs.reindex(columns=TESTS)[test].fillna(0)) for test in TESTS))
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)

@@ -1,0 +1,127 @@
+"""The kink design's verdicts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.distributions import Potential
+from dagster_quasi.estimation.inference.kernels import Kernel
+from dagster_quasi.estimation.inference.local_polynomial import powers, solve_local
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.kink.sample import Sample
+from dagster_quasi.estimation.kink.window import TERMS, Change, Window, change_in
+from dagster_quasi.estimation.results import Check
+
+CHECKS = (
+    "dropped_rows",
+    "not_estimable",
+    "few_clusters",
+    "weak_kink",
+    "kink_jump",
+    "manipulation",
+    "mass_points",
+    "kink_balance",
+    "quantile_range",
+)
+WEAK_T = np.sqrt(10)
+FAR_OUTSIDE = 0.25
+TEST_LEVEL = 0.01
+LEAST_DISTINCT = 20
+HEAP_SHARE, HEAP_HEIGHT = 0.01, 10  # of the units; times the typical value's count
+
+
+def _p_value(change: Change) -> float:
+    return float(2 * special.ndtr(-abs(change.t)))
+
+
+def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]) -> Check:
+    raw = np.concatenate([[0.0, 1.0], *(potential.raw for potential in potentials)])
+    faults = []
+    if abs(first_stage.t) < WEAK_T:
+        faults.append(f"|t| should be over {WEAK_T:.2f}")
+    if max(-raw.min(), raw.max() - 1) > FAR_OUTSIDE:
+        faults.append(f"the raw CDFs run from {raw.min():.2f} to {raw.max():.2f}, far outside 0..1")
+    message = f"The treatment's slope changes by {first_stage.estimate:.4g}, with |t| = {abs(first_stage.t):.2f}."
+    if faults:
+        message += (
+            f" The kink is weak: {', and '.join(faults)}. The effects and their bands can be far off; only the mean "
+            "effect's Anderson–Rubin set allows for that. Use more data, or a wider `bandwidth` (`mse`, or a number)."
+        )
+    return Check.verdict("weak_kink", subject, warn=bool(faults), value=abs(first_stage.t), message=message)
+
+
+def kink_jump(subject: str, window: Window) -> Check:
+    """`window` must leave the two intercepts free."""
+    jump = window.change(window.sample.treatment, window.linear_weights(change_in(0)))
+    message = f"The treatment's probability changes by {jump.estimate:.3f} at the cutoff (p = {_p_value(jump):.3f})."
+    if warn := _p_value(jump) < TEST_LEVEL:
+        message += " A jump is a discontinuity, not a kink, and it breaks this design. Write the rule, and use `qps`."
+    return Check.verdict("kink_jump", subject, warn=warn, value=jump.estimate, message=message)
+
+
+def mass_points(subject: str, sample: Sample) -> Check:
+    counts = np.diff(sample.firsts, append=len(sample))
+    left, right = sample.distinct
+    message = f"Within the bandwidth, it has {left:,} distinct values below the cutoff and {right:,} at or above it."
+    heaped = counts.max() >= max(HEAP_SHARE * len(sample), HEAP_HEIGHT * np.median(counts))
+    if heaped:
+        message += f" {counts.max():,} units are heaped {sample.x[sample.firsts[counts.argmax()]]:g} from the cutoff."
+    if warn := heaped or min(left, right) < LEAST_DISTINCT:
+        message += (
+            " A slope at the cutoff then rests on the cubic's shape, and the bands don't allow for that. Use a finer "
+            "measure, or leave out the heap."
+        )
+    return Check.verdict("mass_points", subject, warn=warn, value=min(left, right), message=message)
+
+
+def density_test(sample: Sample, bandwidth: float, kernel: Kernel) -> tuple[float, float]:
+    """Test that the density neither jumps nor kinks, by cubics through a histogram. Return χ²(2) and its p-value."""
+    starts, edges = sample.bins()
+    u, widths = (edges[1:] + edges[:-1]) / (2 * bandwidth), np.diff(edges) / bandwidth
+    right = starts >= sample.sides[1].start
+    design = np.vstack([powers(u, TERMS - 1) * side for side in (~right, right)])
+    weights = kernel.weight(u.clip(-1, 1)) * widths
+    smoother = solve_local((design * weights) @ design.T, design * weights)
+    spare = len(u) - 2 * TERMS
+    if spare < TERMS or np.isnan(smoother).any():
+        return np.nan, np.nan
+    heights = np.add.reduceat(sample.weights, starts) / widths
+    variances = np.add.reduceat(sample.weights**2, starts) / widths**2
+    contrasts = np.array([change_in(0), change_in(1)]) @ smoother
+    changes = contrasts @ heights
+    statistic = changes @ np.linalg.solve((contrasts * variances) @ contrasts.T, changes)
+    # Seasons, rounding and clusters make counts rougher than chance would. That is no sign of sorting.
+    best = solve_local((design / variances) @ design.T, design / variances) @ heights
+    statistic /= max(1.0, ((heights - best @ design) ** 2 / variances).sum() / spare)
+    return float(statistic), float(np.exp(-statistic / 2))
+
+
+def manipulation(subject: str, p_value: float) -> Check:
+    message = f"The test that its density neither jumps nor kinks at the cutoff has p = {p_value:.3f}."
+    if np.isnan(p_value):
+        message = "It has too few distinct values within the bandwidth to test its density. Use a wider `bandwidth`."
+    elif p_value < TEST_LEVEL:
+        message += " Units may be sorting around the cutoff, so a kink in the outcome may not be the treatment's doing."
+    return Check.verdict("manipulation", subject, warn=not p_value >= TEST_LEVEL, value=p_value, message=message)
+
+
+def covariate_kink(
+    name: str, sample: Sample, values: Floats, bandwidth: float, kernel: Kernel, *, continuous: bool
+) -> tuple[dict[str, Any], Check]:
+    """Return a row of `kink_balance`, and its verdict."""
+    present = ~np.isnan(values)
+    row: dict[str, Any] = {"covariate": name, "bandwidth": bandwidth}
+    try:
+        window = Window(sample.take(present), bandwidth, kernel, continuous=continuous)
+    except NotEstimable as error:
+        return row, Check.verdict("kink_balance", name, warn=True, value=None, message=f"Not tested, because {error}.")
+    change = window.change(values[present][window.units])
+    p_value = _p_value(change)
+    row |= {"slope_change": change.estimate, "std_error": change.std_error, "p_value": p_value, "n": len(window.sample)}
+    message = f"The slope of {name!r} changes by {change.estimate:.4g} at the cutoff (p = {p_value:.3f})."
+    if warn := p_value < TEST_LEVEL:
+        message += " The treatment can't have caused that, so find out what else bends there."
+    return row, Check.verdict("kink_balance", name, warn=warn, value=p_value, message=message)

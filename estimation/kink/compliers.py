@@ -1,0 +1,110 @@
+"""The compliers' distributions: ratios of two changes in slope, with their multiplier bootstrap."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.bands import NORMAL_IQR, robust_std_errors
+from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles, rearrange
+from dagster_quasi.estimation.inference.effects import Request
+from dagster_quasi.estimation.inference.grids import Grid
+from dagster_quasi.estimation.inference.kernels import KERNELS
+from dagster_quasi.estimation.inference.multipliers import covariance_root, multiplier_errors
+from dagster_quasi.estimation.inference.regression import IVFit
+from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.kink.window import Change, Window
+from dagster_quasi.estimation.parallel import Mapper
+
+MIN_EVENTS = 20  # units of an arm on each side of a grid point, for its error to be close to normal
+DENSITY_T = 2  # a density under this many standard errors is too near 0 to divide by
+
+
+def slope_ratio(window: Window, values: Floats, first_stage: Change) -> IVFit:
+    """Return Δ(values)/Δ(D)."""
+    if first_stage.estimate == 0:
+        raise NotEstimable(f"within a bandwidth of {window.bandwidth:.6g}, the treatment's slope doesn't change at all")
+    reduced = window.change(values)
+    estimate, scores = reduced.estimate / first_stage.estimate, (reduced.scores, first_stage.scores)
+    return IVFit(
+        estimate=estimate,
+        std_error=float(np.linalg.norm(reduced.scores - estimate * first_stage.scores) / abs(first_stage.estimate)),
+        first_stage=first_stage.estimate,
+        covariance=np.array([[one @ other for other in scores] for one in scores]),
+        n=len(values),
+        dropped_controls=(),
+    )
+
+
+def complier_potentials(
+    window: Window, outcome: Floats, first_stage: Change, grid: Grid, request: Request, mapper: Mapper
+) -> list[Potential]:
+    """Return the untreated and the treated outcome. One pass over the units gives every point of both CDFs."""
+    treatment, width = window.sample.treatment, len(grid) + 1
+    cells = grid.cells(outcome) + width * treatment.astype(np.intp)
+    changes = np.bincount(cells, window.slope_weights, 2 * width).reshape(2, width).cumsum(axis=1)
+    root = covariance_root(_cell_covariance(window, cells, 2 * width))
+    errors = multiplier_errors(root, request.draws, request.seed, mapper).reshape(-1, 2, width).cumsum(axis=2)
+    counts = np.bincount(cells, minlength=2 * width).reshape(2, width).cumsum(axis=1)
+    potentials = []
+    for arm in (0, 1):
+        raw = changes[arm, :-1] / changes[arm, -1]
+        events = np.minimum(counts[arm], counts[arm, -1] - counts[arm])[:-1]
+        cdf = Cdf(
+            values=raw,
+            errors=(errors[:, arm, :-1] - errors[:, arm, -1:] * raw) / changes[arm, -1],
+            reliable=(events >= MIN_EVENTS) | (grid.points >= grid.ends[-1]),
+        )
+        # Δ(1{D = 0}) is −Δ(D).
+        mean = slope_ratio(window, outcome * (treatment - 1 + arm), first_stage)
+        quantiles = _linearized_quantiles(grid, cdf, request.quantiles)
+        potentials.append(
+            Potential(
+                treatment=arm, raw=raw, cdf=cdf, quantiles=quantiles, mean=mean.estimate, mean_std_error=mean.std_error
+            )
+        )
+    return potentials
+
+
+def _cell_covariance(window: Window, cells: Codes, count: int) -> Floats:
+    """Return the covariance of the multiplier sums Σ ξ·w·(1{in the cell} − its cubic fit), over the cells.
+
+    It is built from sums of the indicators and of the regressors, so no units × cells matrix is formed.
+    """
+    weights, groups = window.slope_weights, window.groups
+    fits = window.inverse @ window.moments_by(window.weights, cells, count)
+    if groups is None:
+        squares = weights * weights
+        own = np.diag(np.bincount(cells, squares, count))
+        cross, shared = window.moments_by(squares, cells, count), window.gram(squares)
+    else:
+        clusters, weights = groups.matrix.indices, weights * groups.matrix.data
+        indicators = sparse.csr_array((weights, (clusters, cells)), shape=(len(groups), count))
+        regressors = window.moments_by(weights, clusters, len(groups))
+        own, cross, shared = (indicators.T @ indicators).toarray(), regressors @ indicators, regressors @ regressors.T
+    return own - fits.T @ cross - cross.T @ fits + fits.T @ shared @ fits
+
+
+def _linearized_quantiles(grid: Grid, cdf: Cdf, probabilities: Floats) -> Quantiles:
+    """Give each quantile the CDF's error over minus the density, wherever that density is clearly positive."""
+    quantiles = Quantiles.of(grid, cdf, probabilities)
+    if not quantiles.regular.any():
+        return quantiles
+    at, masses = np.nan_to_num(quantiles.values), np.diff(cdf.values, prepend=0.0, append=1.0)
+    width = _density_bandwidth(grid, cdf)
+    smoother = KERNELS["gaussian"].weight(((grid.starts + grid.ends)[:, None] / 2 - at) / width)
+    smoother *= ~grid.atoms[:, None] / (width * np.sqrt(2 * np.pi))
+    density = masses @ smoother
+    density_errors = cdf.errors @ -np.diff(smoother, axis=0)
+    regular = quantiles.regular & (density > DENSITY_T * robust_std_errors(density_errors))
+    interpolator = np.array([np.interp(at, grid.points, column) for column in np.eye(len(grid))])
+    linear = -cdf.errors @ interpolator / np.where(regular, density, 1.0)
+    return replace(quantiles, errors=np.where(regular, linear, quantiles.errors), regular=regular)
+
+
+def _density_bandwidth(grid: Grid, cdf: Cdf) -> float:
+    """Apply Silverman's rule on the outcome's own scale, to as many units as would give the CDF this precision."""
+    low, high = grid.invert(rearrange(cdf.values), np.array([0.25, 0.75]))[0]
+    spread = (high - low) / NORMAL_IQR or float(np.std(grid.ends))
+    return float(0.9 * spread * (4 * cdf.errors.var(axis=0).max()) ** 0.2)

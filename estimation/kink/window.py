@@ -1,0 +1,106 @@
+"""Local cubic fits on both sides of the cutoff. They are linear in the variable fitted, so the work is done once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.kernels import Kernel
+from dagster_quasi.estimation.inference.local_polynomial import powers, solve_local
+from dagster_quasi.estimation.inference.multipliers import Groups
+from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.kink.sample import Sample
+
+TERMS = 4  # of a cubic; the coefficients are the left side's and then the right's
+EDGE = 1e-9  # a unit this close to the window's edge is on it, whatever the running variable's units
+
+
+def change_in(power: int) -> Floats:
+    """Return the weights on the coefficients that give one term's change from left to right."""
+    return np.kron([-1.0, 1.0], np.eye(TERMS)[power])
+
+
+@dataclass(frozen=True)
+class Change:
+    """A change at the cutoff, with each cluster's part in its error."""
+
+    estimate: float
+    scores: Floats
+
+    @property
+    def std_error(self) -> float:
+        return float(np.linalg.norm(self.scores))
+
+    @property
+    def t(self) -> float:
+        return self.estimate / self.std_error if self.std_error else np.inf if self.estimate else 0.0
+
+
+class Window:
+    """The units within one bandwidth. With `continuous`, both sides share an intercept."""
+
+    def __init__(self, sample: Sample, bandwidth: float, kernel: Kernel, *, continuous: bool = False) -> None:
+        reach = bandwidth * (1 + EDGE if kernel.weight(np.ones(1))[0] else 1 - EDGE)
+        self.units = slice(*np.searchsorted(sample.x, [-reach, reach]))
+        self.sample, self.bandwidth = sample.take(self.units), bandwidth
+        for side, count in zip(("below", "at or above"), self.sample.distinct, strict=True):
+            if count < TERMS:
+                raise NotEstimable(
+                    f"within a bandwidth of {bandwidth:.6g}, the running variable has {count} distinct values {side} "
+                    f"the cutoff, and a cubic needs {TERMS}"
+                )
+        if len(self.sample) <= 4 * TERMS:
+            raise NotEstimable(f"only {len(self.sample)} units lie within a bandwidth of {bandwidth:.6g}")
+        clusters = self.sample.sampling.clusters
+        if clusters is not None and np.ptp(clusters) == 0:
+            raise NotEstimable(f"all the units within a bandwidth of {bandwidth:.6g} are in one cluster")
+        self.groups = None if clusters is None else Groups.of(len(clusters), clusters, 0, limit=None)
+        self.powers = powers((self.sample.x / bandwidth).clip(-1, 1), TERMS - 1)
+        self.weights = kernel.weight(self.powers[1]) * self.sample.weights
+        gram = self.gram(self.weights)
+        basis = np.eye(2 * TERMS)
+        if continuous:
+            basis[TERMS, 0] = 1
+            basis = np.delete(basis, TERMS, axis=1)
+        self.inverse = basis @ solve_local(basis.T @ gram @ basis, basis.T)
+        if np.isnan(self.inverse).any():
+            raise NotEstimable(f"within a bandwidth of {bandwidth:.6g}, the values on one side are too close to fit")
+        # The change in any variable's slope is its sum with these weights.
+        self.slope_weights = self.linear_weights(change_in(1) / bandwidth)
+
+    def gram(self, weights: Floats) -> Floats:
+        blocks = [(self.powers[:, side] * weights[side]) @ self.powers[:, side].T for side in self.sample.sides]
+        return linalg.block_diag(*blocks)
+
+    def moments_by(self, weights: Floats, codes: Codes, count: int) -> Floats:
+        """Return the weighted sums of the regressors for each code: coefficients × `count`."""
+        sides = self.sample.sides
+        return np.array(
+            [np.bincount(codes[side], weights[side] * row[side], count) for side in sides for row in self.powers]
+        )
+
+    def coefficients(self, values: Floats) -> Floats:
+        weighted = self.weights * values
+        return self.inverse @ np.concatenate([self.powers[:, side] @ weighted[side] for side in self.sample.sides])
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        halves = zip(np.split(coefficients, 2), self.sample.sides, strict=True)
+        return np.concatenate([half @ self.powers[:, side] for half, side in halves])
+
+    def linear_weights(self, combination: Floats) -> Floats:
+        """Return the weights on the units that give a combination of the coefficients."""
+        return self.weights * self.fitted(self.inverse @ combination)
+
+    def residuals(self, values: Floats) -> Floats:
+        return values - self.fitted(self.coefficients(values))
+
+    def change(self, values: Floats, weights: Floats | None = None) -> Change:
+        """Return the change in slope, or whatever other `weights` measure. What is only rounding error is 0."""
+        weights = self.slope_weights if weights is None else weights
+        centred = values - values[0]
+        estimate, scores = float(weights @ centred), weights * self.residuals(centred)
+        rounding = 1e-9 * np.abs(centred).max() * np.linalg.norm(weights)
+        if np.linalg.norm(scores) <= rounding:
+            estimate, scores = estimate * (abs(estimate) > 1e3 * rounding), 0 * scores
+        return Change(estimate, scores if self.groups is None else self.groups.sums(scores))

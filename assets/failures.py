@@ -1,6 +1,7 @@
 """Which errors are told in one message, and with what exit status. Any other is a bug, and keeps its traceback."""
 
-import errno
+import re
+import sqlite3
 
 import duckdb
 
@@ -23,8 +24,10 @@ def describe_failure(error: BaseException) -> tuple[str, int] | None:
         return "DuckDB ran out of memory. Raise QUASI_MEMORY_LIMIT (such as 4GB), or lower QUASI_THREADS.", FAILED
     if type(error).__module__.startswith("botocore"):
         return f"Object storage failed: {error}. Check AWS_ENDPOINT_URL and your AWS keys.", FAILED
-    if isinstance(error, OSError | duckdb.IOException):
-        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG) or "No space" in str(error)
+    if isinstance(error, OSError | duckdb.IOException | sqlite3.OperationalError):
+        full = re.search("No space|too large|quota|is full|disk I/O", str(error))
         remedy = " Free some space in the results folder and in TMPDIR, then run again." if full else ""
         return f"Reading or writing failed: {first_line(error)}. Earlier results are untouched.{remedy}", FAILED
-    return None
+    # Dagster's storage wraps what SQLite says of a full disk.
+    wrapped = type(error).__module__.startswith(("sqlalchemy", "dagster.")) and error.__cause__
+    return describe_failure(wrapped) if wrapped else None

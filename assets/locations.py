@@ -3,9 +3,11 @@
 import hashlib
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -47,6 +49,14 @@ def signature(file: Location) -> str:
 
 
 def sha256_of(file: Path) -> str:
+    """Hash a file, once for each signature: every step of a run checks the files that it reads."""
+    # Some file systems keep times to 2 s, so a file changed since then could change again with the same signature.
+    settled = time.time() - file.stat().st_ctime > 2
+    return (_hash if settled else _hash.__wrapped__)(file.resolve(), signature(file))
+
+
+@lru_cache(maxsize=10_000)
+def _hash(file: Path, _signature: str) -> str:
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

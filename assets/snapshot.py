@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,6 @@ from dagster_quasi.estimation.results import Check
 SNAPSHOT_CHECKS = ("vintage_files",)
 _DATA_SUFFIXES = (".csv", ".tsv", ".zip", ".gz", ".parquet", ".dta", ".xlsx", ".sas7bdat", ".xpt", ".jsonl")
 
-# One run plans its snapshot several times; a file whose signature hasn't changed isn't hashed again.
-_hashes: dict[tuple[str, str], tuple[str, int]] = {}
-
 
 def changed_during_run(file: object) -> InputError:
     return InputError(f"{file} changed during the run, so nothing was published. Run again once it is complete.")
@@ -32,16 +30,19 @@ def content_of(file: Location) -> tuple[str, int]:
     """Return a file's SHA-256 and size."""
     try:
         before = signature(file)
-        if (str(file), before) not in _hashes:
-            with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
-                local = bring(file, Path(folder) / "file")
-                content = sha256_of(local), local.stat().st_size
-            if signature(file) != before:
-                raise changed_during_run(file)
-            _hashes[str(file), before] = content
+        content = (sha256_of(file), file.stat().st_size) if isinstance(file, Path) else _remote_content(file, before)
+        if signature(file) != before:
+            raise changed_during_run(file)
     except (FileNotFoundError, PermissionError) as error:
         raise InputError(f"{file} can't be read: {error.strerror or 'it is gone'}. Restore it, or remove it.") from None
-    return _hashes[str(file), before]
+    return content
+
+
+@lru_cache(maxsize=10_000)
+def _remote_content(file: Location, _signature: str) -> tuple[str, int]:
+    with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
+        local = bring(file, Path(folder) / "file")
+        return sha256_of(local), local.stat().st_size
 
 
 def result_settings(study: Study) -> dict[str, Any]:
@@ -190,14 +191,10 @@ def _no_file(project: Project, vintage: str, name: str, layers: list[list[DataFi
 def _inheritance_check(
     study: Study, name: str, chosen: list[DataFile], offered: list[list[DataFile]], layers: list[list[DataFile]]
 ) -> Check:
-    """Warn of the two ways in which a vintage can silently stand on the wrong files."""
+    """Warn of the ways in which a vintage can silently stand on the wrong files."""
     own = [file for file in chosen if file in layers[0]]
-    unclaimed = [
-        file.name
-        for file in layers[0]
-        if file.name.lower().endswith(_DATA_SUFFIXES)
-        and not any(matches(file.name, source) for source in study.sources.values())
-    ]
+    claimed = [file for file in layers[0] if any(matches(file.name, source) for source in study.sources.values())]
+    unclaimed = [file.name for file in layers[0] if file.name.lower().endswith(_DATA_SUFFIXES) and file not in claimed]
     origins = ", ".join(dict.fromkeys(file.vintage or "the data folder" for file in chosen))
     inherits_whole = type(study.sources[name]).select_files is Source.select_files
     warning = None
@@ -206,6 +203,8 @@ def _inheritance_check(
             f"Source {name} uses the files of {origins}, while no source matches this vintage's {unclaimed[0]}. "
             "If that is its new file, rename it or widen `files`."
         )
+    elif not claimed:
+        warning = f"This vintage has no data of its own, so it repeats {origins}. Add its files, or remove the folder."
     elif own and inherits_whole and len(offered) > 1 and len(own) < len(offered[1]):
         warning = (
             f"Source {name} has {len(own)} file(s) in this vintage, fewer than the {len(offered[1])} before. A vintage "

@@ -5,6 +5,7 @@ import re
 from dagster_quasi.pipelines.display.layouts import Layout
 
 WIDEST_UNSCALED = 80  # characters across, beyond which a table is scaled to the line
+LONGEST_CELL = 45  # characters, beyond which a column wraps
 LONGEST_FLOAT = 60  # rows, beyond which a table runs over pages
 
 _ESCAPES = {
@@ -64,16 +65,20 @@ def _body(layout: Layout) -> list[str]:
 def latex_table(layout: Layout) -> str:
     """Needs only booktabs. A wide table is scaled if graphicx is loaded; a very long one needs longtable."""
     rows = [layout.header, *(row for section in layout.sections for row in section.rows)]
-    columns = "".join("l" if place in layout.text_columns else "c" for place in range(len(layout.header)))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    columns = "".join(
+        r"p{0.45\linewidth}" if width > LONGEST_CELL else "l" if place in layout.text_columns else "c"
+        for place, width in enumerate(widths)
+    )
     caption = rf"\caption{{{escape(layout.title)}}}"
-    notes = [rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {escape(' '.join(layout.notes))}}}"] * bool(
+    notes = [rf"\par\smallskip\noindent\parbox{{\linewidth}}{{\footnotesize {escape(' '.join(layout.notes))}}}"] * bool(
         layout.notes
     )
     if len(rows) > LONGEST_FLOAT:
         head = [rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *_head(layout), r"\endhead"]
         return "\n".join([r"% \usepackage{booktabs,longtable}", *head, *_body(layout), r"\end{longtable}", *notes])
     tabular = [rf"\begin{{tabular}}{{{columns}}}", *_head(layout), *_body(layout), r"\end{tabular}"]
-    if sum(max(map(len, column)) + 2 for column in zip(*rows, strict=True)) > WIDEST_UNSCALED:
+    if sum(min(width, LONGEST_CELL) + 2 for width in widths) > WIDEST_UNSCALED:
         tabular = [r"\providecommand{\resizebox}[3]{#3}", r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
     start = [r"% \usepackage{booktabs,graphicx}", r"\begin{table}[htbp]", r"\centering\small", caption]
     return "\n".join([*start, *tabular, *notes, r"\end{table}"])

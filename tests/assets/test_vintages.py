@@ -65,6 +65,8 @@ def test_fewer_files_and_a_misnamed_file_warn(tmp_path):
     put(study, "v1", FEW, "units.more.csv")
     put(study, "v3", FEW, "unit.csv")
     first, fewer, misnamed = (plan_snapshot(load_study(study), each).checks[0] for each in ("v1", "v2", "v3"))
+    (study / "data" / "v4").mkdir()
+    assert "no data of its own" in plan_snapshot(load_study(study), "v4").checks[0].message
     assert first.status == "pass"
     assert (fewer.status, "fewer than the 2 before" in fewer.message) == ("warn", True)
     assert (misnamed.status, "unit.csv" in misnamed.message) == ("warn", True)

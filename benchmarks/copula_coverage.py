@@ -13,7 +13,7 @@ from simulation import heading, line, rejections, replicate, share
 from dagster_quasi.estimation import Rule, copula_effects
 from support.distributional import COLUMNS, CONTRASTS, Selection, covers, frontier_sample, where
 
-N, GRID = 4000, 39
+N, NULL_N, GRID = 3000, 2000, 19
 SPREAD = {"binary": 1.0, "ordered": 0.25, "continuous": 0.0, "censored": 0.0}
 TESTS = ["no_effect", "constant_effect", "dominance", "exogeneity", "overidentification"]
 
@@ -66,15 +66,16 @@ def coverage(replications):
 
 
 def null_tests(design, seed):
-    result = fit(design, design.sample(N, 10_000 + seed), seed=seed)
+    result = fit(design, design.sample(NULL_N, 10_000 + seed), seed=seed)
     return rejections(result, mean_effects(result)[0])
 
 
 def sizes(replications):
-    heading(f"Rejections at 5% with no effect and no selection ({replications} replications)", "Kind", *TESTS)
+    heading(
+        f"Rejections at 5% with no effect or selection (n = {NULL_N:,}, {replications} replications)", "Kind", *TESTS
+    )
     designs = {kind: Selection(kind, effect=0, rho=0) for kind in SPREAD}
-    for kind in ("binary", "continuous"):
-        designs[f"{kind}, 3 instrument values"] = Selection(kind, effect=0, rho=0, arms=3, strength=0.8)
+    designs["binary, 3 instrument values"] = Selection(effect=0, rho=0, arms=3, strength=0.8)
     for name, design in designs.items():
         runs = replicate(partial(null_tests, design), replications).reindex(columns=TESTS)
         line(name, *(share(runs[test]) for test in TESTS))

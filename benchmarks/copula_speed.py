@@ -32,7 +32,7 @@ def generate_and_fit(units):
 
 
 def optimized(frame, index, level, y):
-    """Return F(y) at one level by BFGS with numerical gradients, from zero. It gets our own Φ₂, not SciPy's slower one."""
+    """Return F(y) at one level by BFGS with numerical gradients, from zero. It gets our own, quick Φ₂."""
     x, own, turn = sm.add_constant(frame[COVARIATES].to_numpy()), (frame["d"] == level).to_numpy(), 1 - 2 * level
     own_x, limit, signs = x[own], turn * index[own], np.where(frame["y"][own] <= y, 1, -1)
 
@@ -45,7 +45,7 @@ def optimized(frame, index, level, y):
 
 
 def baseline(frame, distributions):
-    """Return the seconds for the whole grid, and the largest difference from our points that have a fit of their own."""
+    """Return the seconds for the whole grid, and the largest difference from our converged points."""
     x = sm.add_constant(frame[COVARIATES].to_numpy())
     design = np.hstack([x, x * frame[["z"]].to_numpy()])
     index = design @ sm.Probit(1 - frame["d"], design).fit(disp=0).params.to_numpy()

@@ -49,9 +49,8 @@ def main(replications):
         figures.append(runs["width"].median())
         shares = (share(runs[column]) for column in ("band", "cdf", "interval", *CHECKS))
         line(f"{n:,}", bandwidth, *(f"{figure:.2f}" for figure in figures), *shares)
-    for name, shift in (("none", 0.0), ("−0.5 for everyone", -0.5)):
-        effect = {"shift": shift, "scale": 1.0}
-        tested[500_000, 1, name] = replicate(partial(run, 500_000, 1, effect), replications)
+    for n, name, shift in ((500_000, "none", 0.0), (50_000, "−1 for everyone", -1.0)):
+        tested[n, 1, name] = replicate(partial(run, n, 1, {"shift": shift, "scale": 1.0}), replications)
     heading("Rejections at 5%", "n", "`bandwidth`", "Effect", *(f"`{test}`" for test in TESTS))
     for (n, bandwidth, name), runs in tested.items():
         line(f"{n:,}", bandwidth, name, *(share(runs.reindex(columns=TESTS)[test].fillna(0)) for test in TESTS))

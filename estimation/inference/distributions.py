@@ -12,11 +12,17 @@ from dagster_quasi.estimation.inference.sample import Flags, Floats
 
 # With more of its draws than this on a mass point or off the grid, a quantile is far from normal.
 STRAY_DRAWS = 0.2
+LONG_TAIL = 2 * 2.326  # standard errors: twice what 98% of normal draws stay within
 
 
 def rearrange(values: Floats) -> Floats:
     """Make a CDF of estimates along the last axis: sorted, and within 0..1."""
     return np.sort(values, axis=-1).clip(0, 1)
+
+
+def long_tailed(errors: Floats, std_errors: Floats) -> Flags:
+    """Say where a quantile's draws go far beyond its standard error, as they do beside a gap in the outcome."""
+    return np.mean(np.abs(errors) > LONG_TAIL * std_errors, axis=0) > 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +84,7 @@ class Quantiles:
         strays = (grid.atoms[drawn_cells] | grid.outside(drawn_cells)).mean(axis=0)
         ends = np.pad(cdf.reliable, 1)
         regular = (strays <= STRAY_DRAWS) & (ends[cells] | ends[cells + 1]) & ~grid.outside(cells)
+        regular &= ~long_tailed(drawn - values, robust_std_errors(drawn))
         errors = np.where(grid.atoms[cells] & ~regular, np.nan, drawn - values)
         return cls(values=np.where(grid.outside(cells), np.nan, values), errors=errors, regular=regular)
 

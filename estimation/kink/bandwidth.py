@@ -45,7 +45,7 @@ def _least_error(window: Window, variables: Sequence[Floats], kernel: Kernel, un
     """Minimize h⁴B² + V/(n·h³), with B and V from the window's cubics. Lengths are in its bandwidths until the end."""
     bias_factor, variance_factor = kernel_constants(kernel)
     cubic_weights = window.linear_weights(change_in(3))
-    squared_bias = variance = 0.0
+    squared_bias = variance = np.float64(0)
     for variable in variables:
         values = variable[window.units]
         squares = window.residuals(values) ** 2

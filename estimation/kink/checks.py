@@ -39,18 +39,21 @@ def _p_value(change: Change) -> float:
 
 def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]) -> Check:
     raw = np.concatenate([[0.0, 1.0], *(potential.raw for potential in potentials)])
-    faults = []
-    if abs(first_stage.t) < WEAK_T:
-        faults.append(f"|t| should be over {WEAK_T:.2f}")
-    if max(-raw.min(), raw.max() - 1) > FAR_OUTSIDE:
-        faults.append(f"the raw CDFs run from {raw.min():.2f} to {raw.max():.2f}, far outside 0..1")
+    weak, wild = abs(first_stage.t) < WEAK_T, max(-raw.min(), raw.max() - 1) > FAR_OUTSIDE
     message = f"The treatment's slope changes by {first_stage.estimate:.4g}, with |t| = {abs(first_stage.t):.2f}."
-    if faults:
+    if wild:
+        message += f" The raw CDFs run from {raw.min():.2f} to {raw.max():.2f}, far outside 0..1."
+    if weak:
         message += (
-            f" The kink is weak: {', and '.join(faults)}. The effects and their bands can be far off; only the mean "
-            "effect's Anderson–Rubin set allows for that. Use more data, or a wider `bandwidth` (`mse`, or a number)."
+            f" Under |t| = {WEAK_T:.2f} the kink is weak, and the effects and their bands can be far off; only the "
+            "Anderson–Rubin set allows for that. Use more data, or a wider `bandwidth` (`mse`, or a number)."
         )
-    return Check.verdict("weak_kink", subject, warn=bool(faults), value=abs(first_stage.t), message=message)
+    elif wild:
+        message += (
+            " Either the kink is too weak for whole distributions, or the outcome changes too fast along the running "
+            "variable for a cubic. Compare the effects at a narrower and a wider `bandwidth` before using them."
+        )
+    return Check.verdict("weak_kink", subject, warn=weak or wild, value=abs(first_stage.t), message=message)
 
 
 def kink_jump(subject: str, window: Window) -> Check:

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtr, ndtri
 
 from dagster_quasi.estimation.errors import NotEstimable
-from dagster_quasi.estimation.inference.bands import NORMAL_IQR, robust_std_errors
-from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles, rearrange
+from dagster_quasi.estimation.inference.bands import robust_std_errors
+from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles, long_tailed, rearrange
 from dagster_quasi.estimation.inference.effects import Request
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import KERNELS
@@ -92,7 +93,7 @@ def _linearized_quantiles(grid: Grid, cdf: Cdf, probabilities: Floats) -> Quanti
     if not quantiles.regular.any():
         return quantiles
     at, masses = np.nan_to_num(quantiles.values), np.diff(cdf.values, prepend=0.0, append=1.0)
-    width = _density_bandwidth(grid, cdf)
+    width = _density_bandwidths(grid, cdf, probabilities)
     smoother = KERNELS["gaussian"].weight(((grid.starts + grid.ends)[:, None] / 2 - at) / width)
     smoother *= ~grid.atoms[:, None] / (width * np.sqrt(2 * np.pi))
     density = masses @ smoother
@@ -100,11 +101,17 @@ def _linearized_quantiles(grid: Grid, cdf: Cdf, probabilities: Floats) -> Quanti
     regular = quantiles.regular & (density > DENSITY_T * robust_std_errors(density_errors))
     interpolator = np.array([np.interp(at, grid.points, column) for column in np.eye(len(grid))])
     linear = -cdf.errors @ interpolator / np.where(regular, density, 1.0)
+    # Smoothing overstates the density in a skewed tail and beside a gap. The inverted draws show both.
+    std_errors = np.where(regular, robust_std_errors(linear), 1.0)
+    regular &= ~long_tailed(quantiles.errors, std_errors)
+    linear *= np.maximum(1, robust_std_errors(quantiles.errors) / std_errors)
     return replace(quantiles, errors=np.where(regular, linear, quantiles.errors), regular=regular)
 
 
-def _density_bandwidth(grid: Grid, cdf: Cdf) -> float:
-    """Apply Silverman's rule on the outcome's own scale, to as many units as would give the CDF this precision."""
-    low, high = grid.invert(rearrange(cdf.values), np.array([0.25, 0.75]))[0]
-    spread = (high - low) / NORMAL_IQR or float(np.std(grid.ends))
-    return float(0.9 * spread * (4 * cdf.errors.var(axis=0).max()) ** 0.2)
+def _density_bandwidths(grid: Grid, cdf: Cdf, probabilities: Floats) -> Floats:
+    """Apply Silverman's rule, for as many units as would give the CDF this precision.
+
+    The spread is the outcome's own around each quantile, so that one rule suits a peak and a long tail.
+    """
+    low, high = (grid.invert(rearrange(cdf.values), ndtr(ndtri(probabilities) + z))[0] for z in (-0.5, 0.5))
+    return 0.9 * np.where(high > low, high - low, np.std(grid.ends)) * (2 * cdf.std_errors.max()) ** 0.4

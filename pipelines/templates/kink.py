@@ -13,7 +13,7 @@ def generate(folder: Path) -> None:
     income = random.uniform(20, 60, FAMILIES).round(2)
     reluctance, ability = random.uniform(size=FAMILIES), random.normal(size=FAMILIES)
     childcare = reluctance < 0.9 - 0.04 * np.maximum(income - 40, 0)
-    earnings = 10 + 0.5 * income - 4 * reluctance + 3 * ability + childcare * (4 + ability)
+    earnings = 26 + 0.05 * income - 2 * reluctance + 3 * ability + childcare * (4 + ability)
     families = {
         "family": np.arange(1, FAMILIES + 1),
         "age": random.integers(22, 45, FAMILIES),

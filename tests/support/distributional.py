@@ -90,3 +90,20 @@ def verdict(checks, name):
     """Return the one row of a `checks` table for a check."""
     (row,) = where(checks, check=name).itertuples()
     return row
+
+
+def warning(result, name):
+    check = verdict(result.tidy("checks"), name)
+    assert check.status == "warn", check.message
+    return check
+
+
+def assert_coherent(result, declared):
+    """However small the sample, the tables agree with themselves, and something warns."""
+    checks, cdfs, effects = map(result.tidy, ["checks", "distributions", "quantile_effects"])
+    assert (
+        result.warnings and set(checks["check"]) <= set(declared) and not checks.duplicated(["check", "subject"]).any()
+    )
+    assert result.tidy()["selected"].sum() == 1
+    assert (np.diff(cdfs[["band_low", "cdf", "band_high"]]) >= 0).all() and cdfs["cdf"].between(0, 1).all()
+    assert (np.diff(effects[["band_low", "ci_low", "estimate", "ci_high", "band_high"]].dropna()) >= -1e-9).all()

@@ -10,19 +10,13 @@ from dagster_quasi.estimation import Rule, copula_effects
 from dagster_quasi.estimation.copula import newton
 from dagster_quasi.estimation.copula.checks import CHECKS
 from dagster_quasi.estimation.errors import InputError
-from support.distributional import COLUMNS, CONTRASTS, Selection, frontier_sample, verdict, where
+from support.distributional import COLUMNS, CONTRASTS, Selection, assert_coherent, frontier_sample, warning, where
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def fit(frame, **options):
     return copula_effects(frame, **{**COLUMNS, "grid": 9, "draws": 50, **options})
-
-
-def warning(result, name):
-    check = verdict(result.tidy("checks"), name)
-    assert check.status == "warn", check.message
-    return check
 
 
 def test_a_large_clean_sample_has_no_warning():
@@ -123,12 +117,7 @@ def test_an_empty_frontier_gives_nulls():
 def test_any_small_sample_gives_coherent_tables_and_a_warning(kind, n, arms, digits, adjusted):
     frame = Selection(kind, arms=arms).sample(n, n)
     frame = frame.assign(y=(3 * frame["y"]).round(digits), rare=frame["x"] > 1.5, d=frame["d"].round(1))
-    result = fit(frame, covariates=["x", "rare"] if adjusted else [])
-    checks, cdfs, effects = map(result.tidy, ["checks", "distributions", "quantile_effects"])
-    assert result.warnings and set(checks["check"]) <= set(CHECKS) and not checks.duplicated(["check", "subject"]).any()
-    assert result.tidy()["selected"].sum() == 1
-    assert (np.diff(cdfs[["band_low", "cdf", "band_high"]]) >= 0).all() and cdfs["cdf"].between(0, 1).all()
-    assert (np.diff(effects[["band_low", "ci_low", "estimate", "ci_high", "band_high"]].dropna()) >= -1e-9).all()
+    assert_coherent(fit(frame, covariates=["x", "rare"] if adjusted else []), CHECKS)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,128 @@
+"""What goes wrong at a kink is named: refused at once, or reported beside the estimates."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dagster_quasi.estimation import kink_effects
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.kink.checks import CHECKS
+from support.distributional import KINK_COLUMNS, assert_coherent, kink_sample, verdict, warning, where
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def fit(frame, **options):
+    return kink_effects(frame, **{**KINK_COLUMNS, "bandwidth": 1, "grid": 19, "draws": 100, **options})
+
+
+def test_a_small_sample_is_usually_weak():
+    checks = [verdict(fit(kink_sample(5000, seed)).tidy("checks"), "weak_kink") for seed in range(20)]
+    assert np.mean([check.status == "warn" for check in checks]) > 0.7
+
+
+def test_cdfs_far_outside_0_and_1_warn_even_at_a_strong_kink():
+    frame = kink_sample(200_000, 0)
+    check = warning(fit(frame.assign(y=frame["y"] + 8 * frame["x"])), "weak_kink")
+    assert check.value > 10 and "far outside 0..1" in check.message
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_jump_points_to_the_other_design(continuous):
+    frame = kink_sample(20_000, 0)
+    frame.loc[(frame["x"] >= 0) & (frame.index % 4 == 0), "d"] = 1
+    assert "`qps`" in warning(fit(frame, continuous=continuous), "kink_jump").message
+
+
+def test_a_sharp_discontinuity_gives_nulls_and_says_why():
+    result = fit(kink_sample(2000, 0).assign(d=lambda frame: frame["x"] >= 0))
+    assert result.tidy()["estimate"].isna().all() and warning(result, "kink_jump").value == pytest.approx(1)
+    assert "slope doesn't change" in warning(result, "not_estimable").message
+
+
+@pytest.mark.parametrize("fault", ["jump", "kink"])
+def test_a_density_that_jumps_or_kinks_is_caught(fault):
+    frame = kink_sample(200_000, 0)
+    lost = 0.2 * (frame["x"] >= 0) if fault == "jump" else 0.9 * frame["x"].abs()
+    warning(fit(frame[np.random.default_rng(1).random(len(frame)) > lost]), "manipulation")
+
+
+@pytest.mark.parametrize("digits", [1, 2, 15])
+def test_a_smooth_density_passes_however_it_is_rounded(digits):
+    frame = kink_sample(300_000, 0).assign(x=np.random.default_rng(1).normal(0.7, 1, 300_000).round(digits))
+    checks = fit(frame, bandwidth=1.37).tidy("checks")
+    assert verdict(checks, "manipulation").status == "pass"
+    assert (verdict(checks, "mass_points").status == "warn") == (digits == 1)
+
+
+def test_a_heap_is_found():
+    frame = kink_sample(20_000, 0)
+    frame.loc[:999, "x"] = 0.25
+    assert "1,000 units are heaped 0.25" in warning(fit(frame), "mass_points").message
+
+
+def test_each_covariate_is_tested_for_a_kink():
+    frame = kink_sample(50_000, 0)
+    noise = np.random.default_rng(1).normal(0, 0.3, len(frame))
+    frame = frame.assign(smooth=frame["x"] ** 2 + noise, bent=frame["x"].abs() + noise, flat=3.0, empty=np.nan)
+    frame.loc[:99, "bent"] = np.nan
+    result = fit(frame, balance=["smooth", "bent", "flat", "x", "empty"])
+    assert where(result.tidy("checks"), check="kink_balance")["status"].tolist() == [
+        "pass",
+        "warn",
+        "pass",
+        "pass",
+        "warn",
+    ]
+    (bent,) = where(result.tidy("kink_balance"), covariate="bent").itertuples()
+    assert bent.n == 49_900 and bent.slope_change == pytest.approx(2, abs=3 * bent.std_error)
+
+
+@pytest.mark.parametrize("bandwidth", [1, "auto"])
+def test_outcomes_that_cannot_be_estimated_are_null_and_the_rest_runs(bandwidth):
+    frame = kink_sample(20_000, 0).assign(empty=np.nan, flat=1.0, state=lambda frame: frame.index % 5)
+    frame["left"] = frame["y"].where(frame["x"] < 0)
+    frame.loc[:9, "y"], frame.loc[10:12, "x"] = np.nan, np.nan
+    result = fit(frame, outcomes=["empty", "left", "flat", "y"], bandwidth=bandwidth, cluster="state")
+    checks = result.tidy("checks").set_index(["check", "subject"])
+    assert result.tidy().query("selected")["estimate"].notna().tolist() == [False, False, False, True]
+    assert checks.loc["not_estimable"]["status"].tolist() == ["warn", "warn", "warn", "pass"]
+    assert checks.loc["dropped_rows", "y"]["value"] == 13 and checks.loc["few_clusters", "y"]["status"] == "warn"
+
+
+def test_an_outlying_running_value_does_not_set_the_bandwidth():
+    frame = kink_sample(50_000, 0)
+    clean = fit(frame, bandwidth="auto").bandwidths["y"]
+    frame.loc[0, "x"] = 9_999_999
+    assert fit(frame, bandwidth="auto").bandwidths["y"] == pytest.approx(clean, rel=0.2)
+
+
+@settings(max_examples=40)
+@given(st.integers(40, 400), st.sampled_from([1, 15]), st.sampled_from([-1, 0, 3]), st.sampled_from(["auto", "mse", 2]))
+def test_any_small_sample_gives_coherent_tables_and_a_warning(n, x_digits, y_digits, bandwidth):
+    frame = kink_sample(n, n)
+    frame = frame.assign(x=frame["x"].round(x_digits), y=(3 * frame["y"]).round(y_digits))
+    assert_coherent(fit(frame, bandwidth=bandwidth, continuous=n % 2 == 0), CHECKS)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cutoff": 5}, "cutoff: 5 is outside the data: 'x' runs from -0.99"),
+        ({"cutoff": np.nan}, "cutoff: nan is outside the data"),
+        ({"running": "coarse"}, "running: 'coarse' has too few distinct values: 2 below the cutoff and 3 at or above"),
+        ({"bandwidth": 0.001}, "bandwidth: within a bandwidth of 0.001, .* a cubic needs 4. Widen it"),
+        ({"treatment": "y"}, "treatment: the kink design needs a binary treatment"),
+        ({"treatment": "one"}, "treatment: column 'one' is 1 for every unit"),
+        ({"running": "text"}, "running: column 'text' must be numeric"),
+        ({"running": "empty"}, "running: no unit has both"),
+        ({"bandwidth": -1}, "bandwidth: -1 isn't"),
+        ({"bandwidth": "cv"}, "bandwidth: 'cv' isn't"),
+        ({"kernel": "gaussian"}, "kernel: 'gaussian' isn't a kernel of this design"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    frame = kink_sample(500, 0).assign(coarse=lambda frame: (2 * frame["x"]).round(), one=1, text="a", empty=np.nan)
+    with pytest.raises(InputError, match=message):
+        fit(frame, **options)

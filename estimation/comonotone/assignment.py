@@ -1,0 +1,75 @@
+"""Does the arm follow from the covariates, and do the arms meet? The design means nothing otherwise."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dagster_quasi.estimation.comonotone.sample import Sample, Stratum
+from dagster_quasi.estimation.comonotone.specification import DESIGN
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.binning import distinct_rows
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.results import Check
+
+SEARCHED_POINTS = 20_000
+FEW_POINTS = 10
+GAP_SPACINGS, GAP_SDS = 3.0, 0.25
+
+_REMEDY = (
+    "This design needs the arm to be a function of the covariates. Add the missing ones to `covariates` or "
+    "`condition_on`, or give the `rule` that assigned it; for partial compliance, use `qps` or `copula`."
+)
+
+
+def check_assignment(sample: Sample) -> Check:
+    """Refuse an arm that the covariates don't determine, and warn of one that is in doubt."""
+    mixed = by_chance = by_boundary = 0.0
+    points = 0
+    for stratum in sample.split(sample.usable, sample.weights):
+        first = _one_unit_a_point(sample, stratum)[:SEARCHED_POINTS]
+        treated, x = stratum.treated[first], _standardized(stratum.x)[first]
+        if 0 < treated.mean() < 1:
+            nearest = KDTree(x).query(x, k=2)[1][:, 1]
+            mixed += float((treated != treated[nearest]).sum())
+            by_chance += 2 * treated.mean() * (1 - treated.mean()) * len(x)
+            # Under a rule only points beside the boundary are mixed, and n points in p dimensions have about this many.
+            by_boundary += len(x) ** (1 - 1 / x.shape[1])
+            points += len(x)
+    share = mixed / max(points, 1)
+    finding = f"For {share:.1%} of the covariates' points, the nearest other point is in the other arm."
+    doubted = mixed >= FEW_POINTS and not sample.specification.arm_is_known_function
+    if doubted and mixed > min(3 * by_boundary, 0.7 * by_chance):
+        raise InputError(
+            f"covariates: {sample.specification.treatment!r} isn't determined by {', '.join(sample.names)}. {finding} "
+            f"That is too many for a boundary. {_REMEDY}"
+        )
+    warn = doubted and mixed > 1.5 * by_boundary
+    message = f"{finding} That is more than a simple boundary gives. {_REMEDY}" if warn else finding
+    return Check.verdict("sharp_assignment", DESIGN, warn=warn, value=share, message=message)
+
+
+def _one_unit_a_point(sample: Sample, stratum: Stratum) -> np.ndarray:
+    """Return a unit at each distinct point, in a shuffled order that depends only on the points."""
+    labels = distinct_rows(stratum.x)
+    treated, units = np.bincount(labels, stratum.treated), np.bincount(labels)
+    if (shared := (treated > 0) & (treated < units)).any():
+        there = labels == shared.argmax()
+        ids = [sample.frame.index[stratum.rows[there & (stratum.treated == arm)][0]] for arm in (True, False)]
+        raise InputError(
+            f"covariates: {sample.specification.treatment!r} isn't determined by {', '.join(sample.names)}. Both arms "
+            f"occur at {shared.sum():,} of their points, as with units {ids[0]} and {ids[1]}. {_REMEDY}"
+        )
+    unit = np.empty(len(units), dtype=np.intp)
+    unit[labels] = np.arange(len(labels))
+    return np.random.default_rng(0).permutation(unit)
+
+
+def _standardized(x: Floats) -> Floats:
+    return x / np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
+
+
+def is_gap(points: list[Floats], gap: float, spread: float) -> bool:
+    """Tell whether the least distance between the arms is more than the spacing of their points explains."""
+    if gap <= GAP_SDS * spread:
+        return False
+    spacings = [KDTree(each).query(each[:: 1 + len(each) // SEARCHED_POINTS], k=2)[0][:, 1] for each in points]
+    return gap > GAP_SPACINGS * float(np.quantile(np.concatenate(spacings), 0.9, method="lower"))

@@ -1,0 +1,231 @@
+"""The design from start to end."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.comonotone import diagnostics
+from dagster_quasi.estimation.comonotone.figures import comonotone_figures
+from dagster_quasi.estimation.comonotone.fit import Fit, Frontier, fit_stratum
+from dagster_quasi.estimation.comonotone.neighbors import find_neighbors
+from dagster_quasi.estimation.comonotone.policies import Policy
+from dagster_quasi.estimation.comonotone.sample import Sample, Stratum
+from dagster_quasi.estimation.comonotone.specification import (
+    DESIGN,
+    MAX_DRAWS_TIMES_UNITS,
+    Specification,
+    given_bandwidths,
+)
+from dagster_quasi.estimation.comonotone.tables import Extrapolation, Trace
+from dagster_quasi.estimation.errors import InputError, NotEstimable
+from dagster_quasi.estimation.inference.multipliers import few_clusters
+from dagster_quasi.estimation.parallel import Mapper
+from dagster_quasi.estimation.plots import Plot
+from dagster_quasi.estimation.results import COLUMNS, Check, Result, make_table
+
+TABLES = ("estimates", "unit_effects", "curves", "policies", "tests", "links", "support_map")
+CHECKS = (
+    "dropped_rows",
+    "support",
+    "sparse_fits",
+    "binning",
+    "comonotonicity",
+    "link_agreement",
+    "policy_support",
+    "few_clusters",
+)
+# The id stands beside these in the tables with a row a unit.
+UNIT_COLUMNS = (
+    "outcome distance frontier neighbor bandwidth quantile untreated treated effect supported std_error ci_low ci_high "
+    "effect_at_least effect_at_most"
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ComonotoneResult(Result):
+    """Tables `estimates`, `neighbors`, `unit_effects`, `curves`, `links`, `policies`, `tests` and `support_map`."""
+
+    def figures(self) -> list[Plot]:
+        return list(comonotone_figures(self.tables))
+
+
+def comonotone_effects(
+    frame: pd.DataFrame,
+    *,
+    outcomes: str | Sequence[str],
+    treatment: str,
+    covariates: Sequence[str],
+    condition_on: str | Sequence[str] = (),
+    scale: str = "sd",
+    kernel: str = "gaussian",
+    bandwidth: str | float | Mapping[str, str | float] = "cv",
+    policies: Mapping[str, str | Mapping[str, Any]] | None = None,
+    quantiles: Sequence[float] = (),
+    weights: str | None = None,
+    cluster: str | None = None,
+    draws: int = 200,
+    level: float = 0.95,
+    seed: int = 0,
+    mapper: Mapper = map,
+) -> ComonotoneResult:
+    """Estimate effects away from the boundary of a deterministic assignment, and value other rules.
+
+    It assumes that covariate values with a higher mean untreated outcome also have a higher mean treated outcome.
+
+    Args:
+        frame: One row a unit, indexed by its id.
+        outcomes: The outcomes' columns.
+        treatment: The 0/1 arm, which must be a function of the covariates. Its boundary needn't be known.
+        covariates: Two or more numeric columns.
+        condition_on: Columns given which the assumption holds. Discrete ones form strata.
+        scale: `sd` divides each covariate by its standard deviation; `none` doesn't.
+        kernel: `gaussian`, `triangular` or `uniform`.
+        bandwidth: `cv`, one number, or by name: `h0` and `h1` for the arms' means, in the scaled covariates' units,
+            and `b0` and `b1` for the links, in the outcome's.
+        policies: For each name, SQL giving true/false or a probability; or `sql`, `parameter` and `values` to sweep.
+        quantiles: Conditional quantiles to extrapolate instead of the mean, under rank invariance.
+        weights: A column of sampling weights.
+        cluster: A column whose groups share a bootstrap multiplier.
+        draws: Bootstrap draws; 0 for none.
+        level: The intervals' confidence level.
+        seed: Seeds the draws.
+        mapper: Runs the blocks of draws, like `map`.
+    """
+    index_name = frame.index.name
+    specification = Specification(
+        outcomes=_names(outcomes),
+        treatment=treatment,
+        covariates=_names(covariates),
+        condition_on=_names(condition_on),
+        scale=scale,
+        kernel_name=kernel,
+        bandwidths=given_bandwidths(bandwidth),
+        quantiles=sorted(quantiles),
+        weights=weights,
+        cluster=cluster,
+        draws=draws,
+        level=level,
+        seed=seed,
+        unit=index_name if isinstance(index_name, str) and index_name not in UNIT_COLUMNS.split() else "unit",
+    )
+    parsed = [Policy.of(name, given) for name, given in (policies or {}).items()]
+    require_affordable(draws, len(frame))
+    sample = Sample(frame, specification)
+    neighbors, checks = find_neighbors(sample)
+    result = extrapolate(sample, neighbors, parsed, mapper)
+    return ComonotoneResult(tables={**result.tables, "neighbors": neighbors}, checks=(*checks, *result.checks))
+
+
+def _names(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def require_affordable(draws: int, units: int) -> None:
+    if draws * units > MAX_DRAWS_TIMES_UNITS:
+        raise InputError(
+            f"draws: {draws:,} draws of {units:,} units is over the limit of {MAX_DRAWS_TIMES_UNITS:,} multipliers. "
+            f"Use at most {MAX_DRAWS_TIMES_UNITS // units:,}."
+        )
+
+
+def extrapolate(sample: Sample, neighbors: pd.DataFrame, policies: Sequence[Policy], mapper: Mapper) -> Result:
+    """Estimate everything that follows from the `neighbors` table."""
+    analysis = _Analysis(sample, policies, mapper)
+    count = len(sample.frame)
+    for position, outcome in enumerate(sample.specification.outcomes):
+        analysis.add_outcome(outcome, neighbors.iloc[position * count : (position + 1) * count])
+    return Result(tables={name: analysis.table(name) for name in TABLES}, checks=tuple(analysis.checks))
+
+
+class _Analysis:
+    def __init__(self, sample: Sample, policies: Sequence[Policy], mapper: Mapper) -> None:
+        self.sample, self.specification, self.mapper = sample, sample.specification, mapper
+        self.parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
+        clusters = sample.sampling.clusters
+        self.checks: list[Check] = few_clusters(DESIGN, None if clusters is None else clusters[sample.usable])
+        if policies and self.specification.quantiles:
+            message = "Policies aren't valued with `quantiles`, since quantiles don't add up over units. Remove one."
+            self.checks.append(Check("policy_support", DESIGN, "warn", None, message))
+            policies = []
+        self.moves = [move for policy in policies for move in policy.moves(sample.frame, sample.treated)]
+
+    def add_outcome(self, outcome: str, neighbors: pd.DataFrame) -> None:
+        strata, dropped = self.sample.outcome(outcome)
+        self.checks.append(dropped)
+        used = np.zeros(len(self.sample.frame), dtype=bool)
+        for stratum in strata:
+            used[stratum.rows] = True
+        traces: list[Trace] = []
+        curves = []
+        quantiles: Sequence[float | None] = self.specification.quantiles or [None]
+        for quantile in quantiles:
+            fits, failures = self._fit(strata, neighbors, quantile)
+            found = Extrapolation(self.sample, fits, self.moves, self.mapper)
+            subject = outcome if quantile is None else f"{outcome}, quantile {quantile:g}"
+            self.checks.append(diagnostics.support_check(subject, found.supported.sum(), used.sum(), failures))
+            self.checks += diagnostics.fit_checks(subject, fits)
+            curves += self._add_tables(found, outcome, quantile, used)
+            traces += found.traces()
+        test = diagnostics.falsification_test(traces)
+        row = {"design": DESIGN, "test": "comonotonicity", "outcome": outcome, "null": diagnostics.NULL, **vars(test)}
+        self.parts["tests"].append(pd.DataFrame([row]))
+        self.checks += diagnostics.falsification_check(outcome, test, self.specification.level)
+        self.checks += diagnostics.agreement_check(outcome, pd.concat(curves)) if curves else []
+
+    def _fit(
+        self, strata: list[Stratum], neighbors: pd.DataFrame, quantile: float | None
+    ) -> tuple[list[Fit], list[str]]:
+        fits, failures = [], [] if strata else ["no unit has the outcome"]
+        for stratum in strata:
+            try:
+                frontier = self._frontier(stratum, neighbors)
+                fits.append(fit_stratum(stratum, frontier, len(self.sample.conditions), self.specification, quantile))
+            except NotEstimable as error:
+                failures.append(f"where {stratum.name}, {error}" if stratum.name else str(error))
+        return fits, failures
+
+    def _frontier(self, stratum: Stratum, neighbors: pd.DataFrame) -> Frontier:
+        if stratum.treated.all() or not stratum.treated.any():
+            raise NotEstimable("every unit with the outcome is in one arm")
+        rows = neighbors.iloc[stratum.rows]
+        untreated, treated = (float(rows["bandwidth"].iloc[stratum.arm(arm)[0]]) for arm in (0, 1))
+        return Frontier(
+            nearest=self.sample.frame.index[stratum.rows].get_indexer(rows["neighbor"]),
+            on_frontier=rows["frontier"].to_numpy(bool),
+            bandwidths=(untreated, treated),
+        )
+
+    def _add_tables(
+        self, found: Extrapolation, outcome: str, quantile: float | None, used: np.ndarray
+    ) -> list[pd.DataFrame]:
+        """Add one mean's or quantile's rows to each table, and return its curves."""
+        keys = {"outcome": outcome} | ({} if quantile is None else {"quantile": quantile})
+        headline = quantile == min(self.specification.quantiles, key=lambda each: abs(each - 0.5), default=None)
+        estimates, policies, curves = found.estimates(), found.policies(used), list(found.curves())
+        method = DESIGN if quantile is None else f"{DESIGN}_quantile_{quantile:g}"
+        ids = pd.DataFrame({self.specification.unit: self.sample.frame.index, **keys})
+        tables = {
+            "estimates": [estimates.assign(method=method, selected=headline & (estimates["population"] == "all"))],
+            "unit_effects": [pd.concat([ids, found.unit_effects()], axis=1)],
+            "curves": curves,
+            "policies": [policies],
+            "links": [pd.DataFrame(found.links())] if found.fits else [],
+            "support_map": [found.support_map()] if headline else [],
+        }
+        for name, parts in tables.items():
+            self.parts[name] += [part.assign(**keys) for part in parts]
+        self.checks += diagnostics.policy_checks(outcome, policies, self.moves, used)
+        return curves
+
+    def table(self, name: str) -> pd.DataFrame:
+        empty = pd.DataFrame({"design": [], "outcome": []}, dtype="str")
+        table = pd.concat(self.parts[name] or [empty], ignore_index=True)
+        if "design" in table:
+            table = table[["design", "outcome", *table.columns.drop(["design", "outcome"])]]
+        if "stratum" in table:
+            table["stratum"] = table["stratum"].astype("str")
+        return make_table(name, table) if name in COLUMNS else table

@@ -1,0 +1,104 @@
+"""Figures, from the result tables alone."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.inference.figures import COLOURS, rows_where
+from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, label, new_figure
+
+MAX_CURVES = 6
+_ARMS = ("Untreated", "Treated")
+
+
+def comonotone_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
+    for outcome in tables["estimates"]["outcome"].unique():
+        if len(curves := rows_where(tables["curves"], outcome=outcome)):
+            yield _links_plot(curves, outcome)
+        if len(points := rows_where(tables["support_map"], outcome=outcome)):
+            yield _support_plot(points, outcome)
+        policies = rows_where(tables["policies"], outcome=outcome) if "policies" in tables else pd.DataFrame()
+        if len(policies):
+            for name, rows in policies.dropna(subset=["parameter", "estimate"]).groupby("policy", sort=False):
+                yield _sweep_plot(rows, outcome, str(name))
+
+
+def _legend(figure: Any, axes: list[Any], columns: int) -> None:
+    entries = {text: handle for axis in axes for handle, text in zip(*axis.get_legend_handles_labels(), strict=True)}
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
+
+
+def _links_plot(curves: pd.DataFrame, outcome: str) -> Plot:
+    figure, axes = new_figure(1, 2, height=3.6)
+    has_quantiles = "quantile" in curves
+    names = curves["stratum"].fillna("")
+    if has_quantiles:
+        names = (names + curves["quantile"].map(", quantile {:g}".format)).str.lstrip(", ")
+    shown = list(names.unique()[:MAX_CURVES])
+    statistic = "quantile" if has_quantiles else "mean"
+    for arm, axis in enumerate(axes):
+        for name, colour in zip(shown, COLOURS, strict=False):
+            rows = curves[(names == name) & (curves["arm"] == arm)]
+            _draw_link(axis, rows, colour, label(name) or "Link", alone=len(shown) == 1)
+        middle = float(curves.loc[curves["arm"] == arm, "baseline"].median())
+        axis.axline((middle, middle), slope=1, color=GREY, linewidth=0.9, linestyle=":", label="No effect (45°)")
+        axis.set(xlabel=f"{_ARMS[1 - arm]} {statistic}", ylabel=f"{_ARMS[arm]} {statistic}")
+        axis.set_title(f"$q_{arm}$", fontsize="medium")
+    _legend(figure, axes, 3 if len(shown) == 1 else 4)
+    caption = (
+        f"Each arm's {statistic} of {outcome} against the other's, along the boundary. Treatment raises it where the "
+        "left curve is below the dotted line, and the right one above. Under comonotonicity both rise."
+    )
+    if len(shown) > 1:
+        caption += " Shading shows pointwise intervals."
+    if names.nunique() > len(shown):
+        caption += f" The first {len(shown)} of {names.nunique()} curves are drawn."
+    return Plot(f"links_{outcome}", f"The links between treated and untreated {outcome}", caption, figure)
+
+
+def _draw_link(axis: Any, rows: pd.DataFrame, colour: str, name: str, *, alone: bool) -> None:
+    at = rows["baseline"]
+    axis.plot(at, rows["value"], color=colour, label=name)
+    shading = {"color": colour, "linewidth": 0}
+    axis.fill_between(at, rows["ci_low"], rows["ci_high"], alpha=0.25, label="Pointwise" if alone else None, **shading)
+    if alone:
+        axis.fill_between(at, rows["band_low"], rows["band_high"], alpha=0.12, label="Uniform band", **shading)
+        axis.plot(at, rows["inverse"], "--", color=ORANGE, linewidth=1.1, label="Inverse of the other link")
+
+
+def _support_plot(points: pd.DataFrame, outcome: str) -> Plot:
+    figure, (axis,) = new_figure(height=4.4)
+    size = float(np.clip(12_000 / len(points), 5, 22))
+    supported = points["effect"].notna()
+    for arm, colour in enumerate([BLUE, ORANGE]):
+        inside, outside = (points[(points["arm"] == arm) & (supported == flag)] for flag in (True, False))
+        axis.scatter(inside["x"], inside["y"], s=size, color=colour, linewidths=0, label=f"{_ARMS[arm]}, supported")
+        faint = {"marker": "x", "linewidths": 0.6, "alpha": 0.4}
+        axis.scatter(outside["x"], outside["y"], s=size, color=colour, label=f"{_ARMS[arm]}, not supported", **faint)
+    axis.set(xlabel=label(points["x_name"].iloc[0]), ylabel=label(points["y_name"].iloc[0]))
+    _legend(figure, [axis], 2)
+    caption = (
+        "A unit is supported if some point of the boundary has the same mean outcome in its arm. Elsewhere no effect "
+        "is given. The first two covariates are shown, for a sample of points if there are many."
+    )
+    return Plot(f"support_{outcome}", f"Where effects on {outcome} are identified", caption, figure)
+
+
+def _sweep_plot(rows: pd.DataFrame, outcome: str, policy: str) -> Plot:
+    figure, (effect, cost) = new_figure(2, 1, height=4.4, sharex=True, height_ratios=[3, 2])
+    at = rows["parameter"]
+    effect.axhline(0, color=GREY, linewidth=0.8)
+    effect.plot(at, rows["estimate"], "o-", color=BLUE, markersize=3, label="Effect")
+    effect.fill_between(at, rows["ci_low"], rows["ci_high"], color=BLUE, alpha=0.2, linewidth=0, label="Pointwise")
+    effect.set_ylabel("Mean effect over\nsupported units")
+    cost.plot(at, rows["net_treated"], "o-", color=ORANGE, markersize=3, label="Net newly treated")
+    cost.plot(at, rows["n_changed_unsupported"].astype(float), "--", color=GREY, label="Moved but not supported")
+    cost.set(xlabel=f"Parameter of {label(policy)}", ylabel="Units")
+    _legend(figure, [effect, cost], 4)
+    caption = (
+        f"The change in {outcome} from the rule in use, as a mean over the {rows['n_supported'].iloc[0]:,} supported "
+        "units, and its cost in supported units treated. Unsupported units that it moves count in neither."
+    )
+    return Plot(f"policy_{policy}_{outcome}", f"Effect and cost of policy {policy}", caption, figure)

@@ -1,0 +1,191 @@
+"""The rows that one outcome's mean, or one of its quantiles, adds to the result tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dagster_quasi.estimation.comonotone.bootstrap import Averages, Errors, bootstrap, intervals
+from dagster_quasi.estimation.comonotone.fit import Fit
+from dagster_quasi.estimation.comonotone.policies import Move
+from dagster_quasi.estimation.comonotone.sample import Sample
+from dagster_quasi.estimation.comonotone.specification import DESIGN
+from dagster_quasi.estimation.inference.bands import uniform_band
+from dagster_quasi.estimation.inference.binning import distinct_rows
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.parallel import Mapper
+
+POPULATIONS = ("all", "treated", "untreated")
+MAP_POINTS = 3000
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One curve with its bootstrap deviations, for the table and the falsification test."""
+
+    stratum: str | None
+    arm: int
+    baselines: Floats
+    values: Floats
+    errors: Floats
+
+
+class Extrapolation:
+    """Gathers the strata's fits into arrays over the whole sample, and draws the bootstrap."""
+
+    def __init__(self, sample: Sample, fits: Sequence[Fit], moves: Sequence[Move], mapper: Mapper) -> None:
+        self.sample, self.fits, self.moves, self.level = sample, fits, moves, sample.specification.level
+        self.own, self.other = self._gather("own"), self._gather("other")
+        self.supported = np.isfinite(self.other)
+        self.signs = np.where(sample.treated, -1.0, 1.0)
+        self.effects = self.signs * (self.other - self.own)
+        rows = np.flatnonzero(self.supported)
+        treated = sample.treated[rows]
+        nothing = sparse.csr_array((0, len(self.own)))
+        self.changes = sparse.vstack([nothing, *(move.change for move in moves)], format="csr")[:, rows]
+        self.averages = Averages(
+            rows=rows,
+            weights=sample.weights[rows],
+            signs=self.signs[rows],
+            effects=self.effects[rows],
+            gains=(self.other - self._gather("response"))[rows],
+            groups=np.array([np.ones(len(rows)), treated, ~treated]),
+            moves=abs(self.changes),
+        )
+        self.errors: Errors | None = None
+        self.summary = pd.DataFrame({"estimate": np.full(len(POPULATIONS) + len(moves), np.nan)})
+        if len(rows):
+            clusters = sample.sampling.clusters
+            owners = np.arange(len(self.own)) if clusters is None else clusters
+            self.errors = bootstrap(fits, self.averages, owners, sample.specification, mapper)
+            self.summary = _summary(self.averages.estimates, self.errors.averages, self.level)
+
+    def _gather(self, name: str) -> Floats:
+        values = np.full(len(self.sample.frame), np.nan)
+        for fit in self.fits:
+            values[fit.stratum.rows] = getattr(fit, name)
+        return values
+
+    def estimates(self) -> pd.DataFrame:
+        counts = self.averages.groups.sum(axis=1)
+        return self.summary[: len(POPULATIONS)].assign(design=DESIGN, population=POPULATIONS, contrast="1-0", n=counts)
+
+    def policies(self, used: np.ndarray) -> pd.DataFrame:
+        """`used` marks the units that have the outcome and every covariate."""
+        table, weights = self.summary[len(POPULATIONS) :], self.averages.weights
+        return table.assign(
+            design=DESIGN,
+            policy=[move.policy for move in self.moves],
+            parameter=[move.value for move in self.moves],
+            total_effect=table["estimate"] * weights.sum(),
+            n_supported=len(weights),
+            net_treated=self.changes @ weights,
+            n_changed_unsupported=[(used & ~self.supported)[move.change.indices].sum() for move in self.moves],
+            n_changed=np.diff(self.changes.indptr),
+        )
+
+    def unit_effects(self) -> pd.DataFrame:
+        treated, own = self.sample.treated, self.own
+        low, high = (self._gather(name) - own for name in ("other_low", "other_high"))
+        std_errors, margins = np.full((2, len(own)), np.nan)
+        if self.errors:
+            by_cell = intervals(np.zeros(self.errors.effects.shape[1]), self.errors.effects, self.level)
+            std_errors[self.supported] = by_cell["std_error"][self.errors.cell_of]
+            margins[self.supported] = by_cell["ci_high"][self.errors.cell_of]
+        return pd.DataFrame(
+            {
+                "untreated": np.where(treated, self.other, own),
+                "treated": np.where(treated, own, self.other),
+                "effect": self.effects,
+                "supported": self.supported,
+                "std_error": std_errors,
+                "ci_low": self.effects - margins,
+                "ci_high": self.effects + margins,
+                "effect_at_least": np.where(treated, -high, low),
+                "effect_at_most": np.where(treated, -low, high),
+            }
+        )
+
+    def traces(self) -> Iterator[Trace]:
+        first = 0
+        for fit in self.fits:
+            for arm, link in enumerate(fit.links):
+                start = 0
+                for curve in link.curves:
+                    points = np.arange(start, start := start + len(curve.baselines))
+                    errors = self.errors.curves[:, first + points] if self.errors else np.empty((0, len(points)))
+                    name = self._curve_name(fit.stratum.name, curve.conditions)
+                    yield Trace(name, arm, curve.baselines, link.values[points], errors)
+                first += len(link.values)
+
+    def _curve_name(self, stratum: str | None, conditions: Floats) -> str | None:
+        sample, first = self.sample, len(self.sample.names) - len(conditions)
+        values = conditions * sample.scales[first:] + sample.centre[first:]
+        parts = [f"{name} = {value:.6g}" for name, value in zip(sample.conditions, values, strict=True)]
+        return ", ".join([stratum, *parts] if stratum else parts) or None
+
+    def curves(self) -> Iterator[pd.DataFrame]:
+        traces = {(trace.stratum, trace.arm): trace for trace in self.traces()}
+        for (stratum, arm), trace in traces.items():
+            steady = np.isfinite(trace.errors).all(axis=0) & bool(len(trace.errors))
+            band = np.full((2, len(trace.values)), np.nan)
+            if steady.any():
+                band[:, steady] = uniform_band(trace.values[steady], trace.errors[:, steady], self.level)
+            yield pd.DataFrame(
+                {
+                    "design": DESIGN,
+                    "stratum": stratum,
+                    "arm": arm,
+                    "baseline": trace.baselines,
+                    "value": trace.values,
+                    **intervals(trace.values, trace.errors, self.level),
+                    "band_low": band[0],
+                    "band_high": band[1],
+                    "inverse": _inverse(traces.get((stratum, 1 - arm)), trace.baselines),
+                }
+            )
+
+    def links(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "design": DESIGN,
+                "stratum": fit.stratum.name,
+                "arm": arm,
+                "mean_bandwidth": fit.frontier.bandwidths[arm],
+                "link_bandwidth": link.bandwidth,
+                "n_frontier": len(link.sources),
+                "n_supported": len(link.targets),
+                "domain_low": link.link.baselines.min(),
+                "domain_high": link.link.baselines.max(),
+            }
+            for fit in self.fits
+            for arm, link in enumerate(fit.links)
+        ]
+
+    def support_map(self) -> pd.DataFrame:
+        """Return a sample of distinct points of the first two covariates, so that a figure needs no unit table."""
+        sample, rows = self.sample, np.flatnonzero(np.isfinite(self.own))
+        rows = rows[:: 1 + len(rows) // (20 * MAP_POINTS)]
+        if len(rows):
+            rows = rows[np.unique(distinct_rows(sample.x[rows]), return_index=True)[1]]
+            rows = np.sort(np.random.default_rng(0).permutation(rows)[:MAP_POINTS])
+        x, y = (sample.x[rows, :2] * sample.scales[:2] + sample.centre[:2]).T
+        names = {"design": DESIGN, "x_name": sample.names[0], "y_name": sample.names[1]}
+        return pd.DataFrame({**names, "x": x, "y": y, "arm": sample.treated[rows] * 1, "effect": self.effects[rows]})
+
+
+def _summary(estimates: Floats, errors: Floats, level: float) -> pd.DataFrame:
+    # The sample counts as one more draw, so a p-value is never 0.
+    p_values = (1 + (np.abs(errors) >= np.abs(estimates)).sum(axis=0)) / (1 + len(errors))
+    table = pd.DataFrame({"estimate": estimates, **intervals(estimates, errors, level)})
+    return table.assign(p_value=np.where(table["std_error"] > 0, p_values, np.nan))
+
+
+def _inverse(trace: Trace | None, values: Floats) -> Floats:
+    """Return the baseline at which a link, rearranged to rise, takes each value; NaN beyond its range."""
+    if trace is None or not (known := np.isfinite(trace.values)).any():
+        return np.full(len(values), np.nan)
+    return np.interp(values, np.sort(trace.values[known]), trace.baselines[known], left=np.nan, right=np.nan)

@@ -75,9 +75,8 @@ def replication(pool, scores, model, seed):
     treated, outcome = observe(units.untreated, effect, recommended, random)
     before = units.untreated + random.normal(size=UNITS)
     specification = Specification(outcomes=["y"], treatment="d", deltas=DELTAS, scales={"x1": 1.0}, balance=["x2", "c"])
-    sample = Sample(
-        units.assign(d=treated, y=outcome, c=before), specification, units.probability.to_numpy(), recommended
-    )
+    frame = units.assign(d=treated, y=outcome, c=before)
+    sample = Sample(lambda _: frame, specification, units.probability.to_numpy(), recommended)
     return analyse(
         sample, lambda delta: Ball(delta, scores[delta].to_numpy()[rows], scores[2 * delta].to_numpy()[rows])
     )

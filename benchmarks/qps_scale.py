@@ -1,9 +1,10 @@
 """Run a whole study with seven δ on 1,000,000 and 10,000,000 generated units, through `quasi run`."""
 
-import contextlib
-import io
+import os
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,9 @@ sources: {units: {files: units.parquet}}
 id: unit
 rule: {sql: x1 >= 0.2 AND x2 >= -0.3 AND x3 <= 0.5, inputs: [x1, x2, x3]}
 treatment: treated
-outcomes: [y]
-balance: [age]
+outcomes: [y, later]
+balance: [age, x1]
+cluster: region
 designs: {qps: {}}
 """
 
@@ -28,20 +30,19 @@ def write_study(folder, count):
     x1, x2, x3, noise, age = random.normal(size=(5, count))
     treated = (x1 >= 0.2) & (x2 >= -0.3) & (x3 <= 0.5) & (random.random(count) < 0.8)
     columns = {"x1": x1, "x2": x2, "x3": x3, "age": age + x1, "treated": treated, "y": x1 + x2 + treated + noise}
+    columns |= {"later": np.where(noise > 1.5, np.nan, x3 + age + treated), "region": random.integers(0, 500, count)}
     (folder / "data").mkdir()
     pd.DataFrame({"unit": random.permutation(count), **columns}).to_parquet(folder / "data" / "units.parquet")
     (folder / "study.yaml").write_text(STUDY)
 
 
 def run(folder):
-    from dagster_quasi.pipelines.cli import main
-
-    sys.argv = ["quasi", "run", str(folder)]
-    with contextlib.redirect_stdout(io.StringIO()):
-        try:
-            main()
-        except SystemExit as stop:
-            assert not stop.code, f"exit {stop.code}"
+    """Return the command's seconds and peak resident gigabytes."""
+    start = time.perf_counter()
+    process = subprocess.Popen([Path(sys.executable).parent / "quasi", "run", folder], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, "quasi run failed"
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 def main():
@@ -49,8 +50,8 @@ def main():
     times = []
     for count in (1_000_000, 10_000_000):
         with tempfile.TemporaryDirectory() as folder:
-            write_study(Path(folder), count)
-            seconds, gigabytes = in_fresh_process(run, folder)
+            in_fresh_process(write_study, Path(folder), count)  # a child would inherit this process's peak
+            seconds, gigabytes = run(folder)
         times.append(seconds)
         line(f"{count:,}", f"{seconds:.0f} s", f"{seconds / times[0]:.1f}", f"{gigabytes:.2f} GB")
 

@@ -153,7 +153,7 @@ class QPS(Design):
             level=study.level,
         )
         probability, recommended = _read(context, "SELECT probability, recommended FROM decisions")
-        result = analyse(Sample(context.frame(), specification, probability, recommended), partial(self._ball, context))
+        result = analyse(Sample(context.frame, specification, probability, recommended), partial(self._ball, context))
         notes = {"selected_delta": result.selected_delta, "scales": scales}
         return Outcome(tables=result.tables, checks=result.checks, notes=notes)
 

@@ -149,7 +149,11 @@ def instrumental_fit(
     if np.linalg.norm(first_residual) <= COLLINEAR * np.linalg.norm(d):
         first_residual[:] = 0
     estimate = reduced_form / first_stage
-    scores = cluster_sums(np.column_stack([z * (y - reduced_form * z), z * first_residual]), clusters) / zz
+    y -= reduced_form * z
+    scores = np.array([y, first_residual]).T
+    del y, first_residual  # a panel can have tens of millions of rows
+    scores *= (z / zz)[:, None]
+    scores = cluster_sums(scores, clusters)
     if clusters is not None:
         groups = len(scores)
         if groups < 2:

@@ -17,7 +17,7 @@ from dagster_quasi.estimation.qps.sample import Ball, Sample, Specification
 from dagster_quasi.estimation.qps.scales import Scale, input_scales
 from dagster_quasi.estimation.qps.scores import DEFAULT_DELTAS, Scorer, checked_deltas, require_scorable, scores_table
 from dagster_quasi.estimation.results import Check, Result, make_table
-from dagster_quasi.estimation.rules.decisions import decide
+from dagster_quasi.estimation.rules.decisions import DECISION_COLUMNS, decide
 from dagster_quasi.estimation.rules.rule import Rule
 
 CHECKS = (
@@ -73,7 +73,7 @@ class _Findings:
                 rows = [row for row in self.balance if row["delta"] == ball.delta]
                 self.checks.append(balance.balance_check(test, rows))
         for each in self.outcomes:
-            self.checks.append(balance.attrition_check(self.sample, ball, each.outcome, np.isnan(each.values)))
+            self.checks.append(balance.attrition_check(self.sample, ball, each.outcome, each.missing))
         self.checks += diagnostics.cluster_checks(self.sample, ball)
 
     def add_density(self, ball: Ball, selected_frontier: Flags) -> None:
@@ -85,7 +85,7 @@ class _Findings:
 
 def analyse(sample: Sample, ball_at: Callable[[float], Ball]) -> QPSResult:
     """Estimate and test. `ball_at` must give the scores at each δ, and at `MANIPULATION_DELTA`."""
-    names, total = sample.specification, len(sample.frame)
+    names, total = sample.specification, len(sample.probability)
     outcomes = [OutcomeEstimates(sample, outcome) for outcome in names.outcomes]
     found = _Findings(sample, outcomes, balance.balance_rows(sample, None))
     for outcome in outcomes:
@@ -171,7 +171,7 @@ def qps_effects(
         policies=policy_rules(policies or {}, rule),
         level=level,
     )
-    sample = Sample(frame, specification, *(numeric(decided, name, "rule") for name in ("probability", "recommended")))
+    sample = Sample(lambda _: frame, specification, *(numeric(decided, name, "rule") for name in DECISION_COLUMNS))
     sample.validate()
     scorer = Scorer(rule=rule, scales=specification.scales, draws=draws, seed=seed, exact=exact)
     needed = [*specification.deltas, diagnostics.MANIPULATION_DELTA]

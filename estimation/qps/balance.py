@@ -8,7 +8,7 @@ from scipy import special
 
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.regression import Projection, cluster_sums, normal_inference
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, numeric
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
 from dagster_quasi.estimation.results import Check
 
@@ -37,7 +37,7 @@ def balance_rows(sample: Sample, ball: Ball | None) -> list[Row]:
     """Compare the arms on the frontier given the score, or with no `ball`, over all units."""
     table = []
     for name in sample.specification.balance:
-        values = numeric(sample.frame, name, "balance")
+        values = sample.column(name, "balance")
         present = sample.decided & ~np.isnan(values)
         rows = np.flatnonzero(present & ball.frontier if ball else present)
         row = {"covariate": name, "delta": ball.delta if ball else None}
@@ -68,7 +68,7 @@ def joint_balance(sample: Sample, ball: Ball, rows: list[Row]) -> Row:
     frontier = np.flatnonzero(sample.decided & ball.wide_frontier)
     influence = np.zeros((len(frontier), len(varying)), order="F")
     for position, row in enumerate(varying):
-        values = numeric(sample.frame, row["covariate"], "balance")
+        values = sample.column(row["covariate"], "balance")
         present = ~np.isnan(values[frontier])
         influence[present, position] = _influence(sample, ball, values, frontier[present], row["corrected_difference"])
     influence = cluster_sums(influence, sample.sampling.take(frontier).clusters)

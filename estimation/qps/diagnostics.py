@@ -9,7 +9,6 @@ from scipy import special
 from dagster_quasi.estimation.inference.regression import cluster_sums
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
-from dagster_quasi.estimation.qps.scales import input_values
 from dagster_quasi.estimation.results import Check
 
 MANIPULATION_DELTA = 0.1
@@ -58,7 +57,7 @@ def input_checks(sample: Sample, near: Flags) -> list[Check]:
     """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
     checks = []
     for name, scale in sample.specification.scales.items():
-        values = input_values(sample.frame, name)
+        values = sample.input(name)
         present = ~np.isnan(values)
         # A coarse input can leave the frontier empty, and that is the thing to report.
         close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dagster_quasi.estimation.errors import NotEstimable
-from dagster_quasi.estimation.inference.sample import Flags, Floats, complete_rows, numeric
+from dagster_quasi.estimation.inference.sample import Flags, Floats, complete_rows
 from dagster_quasi.estimation.qps.sample import DESIGN, Ball, Sample, between, delta_label
 from dagster_quasi.estimation.results import Check
 
@@ -27,31 +27,33 @@ class OutcomeEstimates:
 
     def __post_init__(self) -> None:
         sample, names = self.sample, self.sample.specification
-        self.values = numeric(sample.frame, self.outcome, "outcomes")
+        self.missing = np.isnan(sample.column(self.outcome, "outcomes"))
         reasons = {
-            f"lack {self.outcome!r}": np.isnan(self.values),
+            f"lack {self.outcome!r}": self.missing,
             f"lack the treatment {names.treatment!r}": np.isnan(sample.treatment),
             **{f"lack {name!r}": np.isnan(each) for name, each in zip(names.controls, sample.controls, strict=True)},
             "lack a positive weight or a cluster": ~sample.sampling.usable,
         }
         self.complete = ~np.any(list(reasons.values()), axis=0)
         reasons["have no decision, and enter `ols` only"] = np.isnan(sample.recommended)
-        self.decided, self.losses = complete_rows(self.outcome, len(self.values), reasons)
+        self.decided, self.losses = complete_rows(self.outcome, len(self.missing), reasons)
 
     def add_benchmarks(self) -> None:
         """Add the estimates that use no score."""
-        self._add("ols", None, self.complete)
-        self._add("iv", None, self.decided)
+        values = self.sample.column(self.outcome, "outcomes")
+        self._add(values, "ols", None, self.complete)
+        self._add(values, "iv", None, self.decided)
         if (random := between(self.sample.probability)).any():
-            self._add("iv_probability", None, self.decided & random, score=self.sample.probability)
+            self._add(values, "iv_probability", None, self.decided & random, score=self.sample.probability)
 
     def add_frontier(self, ball: Ball) -> None:
+        values = self.sample.column(self.outcome, "outcomes")
         trimmed = between(ball.score, self.sample.specification.trim)
-        self._add("qps_iv", ball, self.decided & trimmed, score=ball.score)
-        self._add(SELECTED_METHOD, ball, self.decided & ball.wide_frontier)
-        self._add("qps_reduced_form", ball, self.decided & trimmed, score=ball.score)
+        self._add(values, "qps_iv", ball, self.decided & trimmed, score=ball.score)
+        self._add(values, SELECTED_METHOD, ball, self.decided & ball.wide_frontier)
+        self._add(values, "qps_reduced_form", ball, self.decided & trimmed, score=ball.score)
 
-    def _add(self, method: str, ball: Ball | None, used: Flags, score: Floats | None = None) -> None:
+    def _add(self, values: Floats, method: str, ball: Ball | None, used: Flags, score: Floats | None = None) -> None:
         sample, rows = self.sample, np.flatnonzero(used)
         instrumented, reduced = method not in _LEAST_SQUARES, method == "qps_reduced_form"
         instrument = sample.recommended[rows] if instrumented else None
@@ -71,7 +73,7 @@ class OutcomeEstimates:
         try:
             if ball and not len(rows) and self.decided.any():
                 raise NotEstimable("no unit with complete data is on the frontier")
-            fit = sample.fit(rows, self.values, regressor, instrument, scores + sample.controls)
+            fit = sample.fit(rows, values, regressor, instrument, scores + sample.controls)
         except NotEstimable as reason:
             self.failures.setdefault(str(reason), []).append(label)
             self.rows.append(row | {"n": len(rows)})

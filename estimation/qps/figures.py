@@ -11,7 +11,6 @@ from dagster_quasi.estimation.inference.regression import critical_value
 from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, label, new_figure
 from dagster_quasi.estimation.qps.estimates import SELECTED_METHOD
 from dagster_quasi.estimation.qps.sample import DESIGN, Ball, Sample, delta_label
-from dagster_quasi.estimation.qps.scales import input_values
 
 PICTURED_UNITS, PICTURED_INPUTS = 5000, 3
 _SERIES = {"qps_iv": ("Narita and Yata's estimator", BLUE), SELECTED_METHOD: ("Bias-corrected", ORANGE)}
@@ -20,11 +19,11 @@ _LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fon
 
 def frontier_sample(sample: Sample, ball: Ball) -> pd.DataFrame:
     """Return a random sample of units, with a row for each of the inputs that bear most on the rule."""
-    index = sample.frame.index
+    index = sample.load([]).index
     order = (index.astype(str) if index.dtype == object else index).argsort()  # so that row order plays no part
     order = order[~np.isnan(ball.score[order])]
     rows = order[np.sort(np.random.default_rng(0).choice(len(order), min(PICTURED_UNITS, len(order)), replace=False))]
-    values = {name: input_values(sample.frame, name)[rows] for name in sample.specification.scales}
+    values = {name: sample.input(name)[rows] for name in sample.specification.scales}
     probability = sample.probability[rows]
     leading = sorted(values, key=lambda name: -_dependence(values[name], probability))[:PICTURED_INPUTS]
     shared = {"delta": ball.delta, "probability": probability, "qps": ball.score[rows]}

@@ -22,7 +22,8 @@ def value_policy(
     sample: Sample, name: str, estimates: Sequence[Mapping[str, Any]]
 ) -> tuple[list[dict[str, Any]], Check]:
     """Return the policy's gain over the rule in use, for each outcome and δ."""
-    change = sample.specification.policies[name].probability(sample.frame) - sample.probability
+    policy = sample.specification.policies[name]
+    change = policy.probability(sample.load(policy.columns)) - sample.probability
     units = np.flatnonzero(sample.sampling.usable & ~np.isnan(change))
     mean_change = sample.mean(change, units)
     rows = []

@@ -1,6 +1,6 @@
 """What the estimates and tests read: the study's choices, and its columns as arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import pandas as pd
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.regression import IVFit, instrumental_fit
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, numeric
+from dagster_quasi.estimation.qps.scales import input_values
 from dagster_quasi.estimation.rules.rule import Rule
 
 DESIGN = "qps"
@@ -68,22 +69,31 @@ def between(values: Floats, margin: float = 0.0) -> Flags:
 
 @dataclass(frozen=True)
 class Sample:
-    frame: pd.DataFrame
+    """`load` returns a frame with at least the columns asked for, so a large panel never has to be in memory whole."""
+
+    load: Callable[[Sequence[str]], pd.DataFrame]
     specification: Specification
     probability: Floats
     recommended: Floats
 
+    def column(self, name: str, role: str) -> Floats:
+        return numeric(self.load([name]), name, role)
+
+    def input(self, name: str) -> Floats:
+        return input_values(self.load([name]), name)
+
     @cached_property
     def sampling(self) -> Sampling:
-        return Sampling.of(self.frame, weights=self.specification.weights, cluster=self.specification.cluster)
+        weights, cluster = self.specification.weights, self.specification.cluster
+        return Sampling.of(self.load([name for name in (weights, cluster) if name]), weights=weights, cluster=cluster)
 
     @cached_property
     def treatment(self) -> Floats:
-        return numeric(self.frame, self.specification.treatment, "treatment")
+        return self.column(self.specification.treatment, "treatment")
 
     @cached_property
     def controls(self) -> list[Floats]:
-        return [numeric(self.frame, name, "controls") for name in self.specification.controls]
+        return [self.column(name, "controls") for name in self.specification.controls]
 
     @cached_property
     def decided(self) -> Flags:
@@ -98,22 +108,23 @@ class Sample:
     def validate(self) -> None:
         """Refuse a bad column now, before any scores are simulated."""
         names = self.specification
-        Sampling.of(self.frame, weights=names.weights, cluster=names.cluster)
+        self.sampling  # noqa: B018 - reading it checks the weights and clusters
         roles = {"treatment": [names.treatment], "outcomes": names.outcomes, "balance": names.balance}
         for role, columns in (roles | {"controls": names.controls}).items():
             for column in columns:
-                numeric(self.frame, column, role)
+                self.column(column, role)
 
     def fit(
         self, rows: Codes, outcome: Floats, treatment: Floats, instrument: Floats | None, controls: Sequence[Floats]
     ) -> IVFit:
         """Regress on some units, with the study's weights and clusters. Only `instrument` is already cut to `rows`."""
         part = self.sampling.take(rows)
+        used = slice(None) if len(rows) == len(outcome) else rows  # a slice copies nothing
         return instrumental_fit(
-            outcome[rows],
-            treatment[rows],
+            outcome[used],
+            treatment[used],
             instrument,
-            [control[rows] for control in controls],
+            [control[used] for control in controls],
             weights=part.weights,
             clusters=part.clusters,
         )

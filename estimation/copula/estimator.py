@@ -142,9 +142,13 @@ def copula_effects(
                 "estimates", [{"method": "ate", "population": "all", "contrast": contrast}], outcome=name, selected=True
             )
             checks.append(estimable(name, error))
-            if "instrument" in str(error):
+            if isinstance(error, _NoFirstStage):
                 checks.append(Check.verdict("weak_first_stage", name, warn=True, value=0, message=checks[-1].message))
     return CopulaResult(tables=rows.tables(), checks=tuple(checks), kind=plan.kind if plan else None, basis=basis)
+
+
+class _NoFirstStage(NotEstimable):
+    """Given the covariates, the instrument doesn't move the treatment at all."""
 
 
 class _Data:
@@ -203,7 +207,10 @@ class _Data:
 def _estimate(
     name: str, sample: Sample, plan: Treatment, basis: str, request: Request, mapper: Mapper, rows: Rows
 ) -> list[Check]:
-    linear = _two_stage_least_squares(sample, request.level)
+    try:
+        linear = _two_stage_least_squares(sample, request.level)
+    except NotEstimable as error:
+        raise _NoFirstStage(error) from None
     if plan.discrete:
         arms = np.searchsorted(plan.levels, sample.treatment)
     else:
@@ -229,10 +236,8 @@ def _two_stage_least_squares(sample: Sample, level: float) -> dict[str, Any]:
     if len(dummies) == 1:
         return instrumental_fit(sample.outcome, sample.treatment, dummies[0], controls, **options).row(level)
     projection = Projection(len(sample), controls, sample.weights)
-    excluded, treatment = (
-        np.column_stack([projection.residual(each) for each in dummies]),
-        projection.residual(sample.treatment),
-    )
+    excluded = np.column_stack([projection.residual(each) for each in dummies])
+    treatment = projection.residual(sample.treatment)
     slopes = np.linalg.lstsq(excluded, treatment)[0]
     fit = instrumental_fit(sample.outcome, sample.treatment, np.column_stack(dummies) @ slopes, controls, **options)
     scores = cluster_sums(excluded * (treatment - excluded @ slopes)[:, None], sample.clusters)

@@ -66,28 +66,13 @@ def walk(model: Model, grid: Grid) -> Iterator[Step]:
     position = np.arange(size)
 
     def attempt(place: int, start: Floats) -> tuple[Fit, str, str | None]:
-        fit = maximize(model.likelihood(position < splits[place]), start)
-        share, culprit = model.sample.undetermined(model.on_covariates(fit.flat))
-        flat, dependence = model.instrumented and share > NEGLIGIBLE, model.dependence(fit.coefficients)
-        if dependence is not None and at_boundary(
-            model.sample, dependence, STALLED_DEPENDENCE if flat else MAX_DEPENDENCE
-        ):
-            return fit, BOUNDARY, culprit
-        if flat:
-            return fit, SEPARATED if culprit else FAILED, culprit
-        return fit, CONVERGED if fit.converged else FAILED, culprit
+        return _diagnosed(model, maximize(model.likelihood(position < splits[place]), start))
 
     middle = int(support.argmax())
     first, first_status, culprit = attempt(middle, 0 * model.constant)
     status = SPARSE if support[middle] < 1 and first_status == CONVERGED else first_status
-    yield Step(
-        points=np.flatnonzero(counts == splits[middle]),
-        fit=first,
-        status=status,
-        ample=True,
-        held=False,
-        culprit=culprit,
-    )
+    points = np.flatnonzero(counts == splits[middle])
+    yield Step(points=points, fit=first, status=status, ample=True, held=False, culprit=culprit)
     for places in (range(middle + 1, len(splits)), range(middle - 1, -1, -1)):
         anchor, start, sound = first, first.coefficients, first_status == CONVERGED
         for place in places:
@@ -102,6 +87,18 @@ def walk(model: Model, grid: Grid) -> Iterator[Step]:
                 start, sound = fit.coefficients, status == CONVERGED
             points = np.flatnonzero(counts == splits[place])
             yield Step(points=points, fit=fit, status=status, ample=support[place] >= AMPLE, held=held, culprit=culprit)
+
+
+def _diagnosed(model: Model, fit: Fit) -> tuple[Fit, str, str | None]:
+    """Add a fit's status, and any covariate that separates the outcome. Without an instrument, that does no harm."""
+    share, culprit = model.sample.undetermined(model.on_covariates(fit.flat))
+    flat, dependence = model.instrumented and share > NEGLIGIBLE, model.dependence(fit.coefficients)
+    limit = STALLED_DEPENDENCE if flat else MAX_DEPENDENCE
+    if dependence is not None and at_boundary(model.sample, dependence, limit):
+        return fit, BOUNDARY, culprit
+    if flat and culprit:
+        return fit, SEPARATED, culprit
+    return fit, CONVERGED if fit.converged and not flat else FAILED, culprit
 
 
 def _events(model: Model, splits: Codes) -> Codes:

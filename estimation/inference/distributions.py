@@ -75,6 +75,7 @@ class Quantiles:
     values: Floats
     errors: Floats
     regular: Flags  # the draws can be trusted; elsewhere, intervals come from inverting the CDF's
+    stretch: tuple[Floats | float, Floats | float] = (1.0, 1.0)  # of the band's lower and upper half, for skew
 
     @classmethod
     def of(cls, grid: Grid, cdf: Cdf, probabilities: Floats) -> "Quantiles":

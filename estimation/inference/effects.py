@@ -148,8 +148,9 @@ class Tabulator:
     def _quantile_rows(self, potentials: Sequence[Potential], factors: Sequence[float]) -> pd.DataFrame:
         """Return the rows for a weighted sum of the quantile functions."""
         terms = list(zip(potentials, factors, strict=True))
-        estimate = np.sum([factor * potential.quantiles.values for potential, factor in terms], axis=0)
-        errors = np.sum([factor * potential.quantiles.errors for potential, factor in terms], axis=0)
+        parts = [(potential.quantiles, factor) for potential, factor in terms]
+        estimate = np.sum([factor * each.values for each, factor in parts], axis=0)
+        errors = np.sum([factor * each.errors for each, factor in parts], axis=0)
         regular = np.all([potential.quantiles.regular for potential in potentials], axis=0)
         known = np.isfinite(estimate)
         std_error = np.where(known, robust_std_errors(errors), np.nan)
@@ -157,10 +158,21 @@ class Tabulator:
         pointwise = critical_value(self.request.level)
         uniform = max(pointwise, np.nan_to_num(sup_critical_value(errors[:, regular], self.request.level)))
         joint = max(pointwise, self._joint_critical([potential.cdf for potential in potentials]))
-        for name, critical, cdf_critical in (("ci", pointwise, pointwise), ("band", uniform, joint)):
-            low, high = np.sum([self._inverted(each.cdf, factor, cdf_critical) for each, factor in terms], axis=0)
-            columns[f"{name}_low"] = np.where(regular, estimate - critical * std_error, np.where(known, low, np.nan))
-            columns[f"{name}_high"] = np.where(regular, estimate + critical * std_error, np.where(known, high, np.nan))
+        # A negative factor turns a term's upper half into the sum's lower one.
+        halves = [
+            robust_std_errors(
+                np.sum([by * each.errors * each.stretch[upper == (by > 0)] for each, by in parts], axis=0)
+            )
+            for upper in (False, True)
+        ]
+        margins = {
+            "ci": (pointwise * np.array([std_error] * 2), pointwise),
+            "band": (uniform * np.array(halves), joint),
+        }
+        for name, (margin, critical) in margins.items():
+            normal = estimate + [[-1], [1]] * np.maximum(margin, pointwise * std_error)
+            inverted = np.sum([self._inverted(each.cdf, factor, critical) for each, factor in terms], axis=0)
+            columns[f"{name}_low"], columns[f"{name}_high"] = np.where(regular | ~known, normal, inverted)
         return pd.DataFrame({**columns, "inverted": known & ~regular})
 
     def _inverted(self, cdf: Cdf, factor: float, critical: float) -> Floats:

@@ -19,6 +19,7 @@ from dagster_quasi.estimation.kink.window import Change, Window
 from dagster_quasi.estimation.parallel import Mapper
 
 MIN_EVENTS = 20  # units of an arm on each side of a grid point, for its error to be close to normal
+REACH = 2.5  # standard errors, about a band's half width: where a quantile's skew is measured
 DENSITY_T = 2  # a density under this many standard errors is too near 0 to divide by
 
 
@@ -101,11 +102,14 @@ def _linearized_quantiles(grid: Grid, cdf: Cdf, probabilities: Floats) -> Quanti
     regular = quantiles.regular & (density > DENSITY_T * robust_std_errors(density_errors))
     interpolator = np.array([np.interp(at, grid.points, column) for column in np.eye(len(grid))])
     linear = -cdf.errors @ interpolator / np.where(regular, density, 1.0)
-    # Smoothing overstates the density in a skewed tail and beside a gap. The inverted draws show both.
+    # Smoothing overstates the density beside a gap, and a line misses a skewed tail. The inverted draws show both.
     std_errors = np.where(regular, robust_std_errors(linear), 1.0)
     regular &= ~long_tailed(quantiles.errors, std_errors)
-    linear *= np.maximum(1, robust_std_errors(quantiles.errors) / std_errors)
-    return replace(quantiles, errors=np.where(regular, linear, quantiles.errors), regular=regular)
+    widening = np.maximum(1, robust_std_errors(quantiles.errors) / std_errors)
+    linear, std_errors = linear * widening, std_errors * widening
+    down, up = np.quantile(quantiles.errors, ndtr([-REACH, REACH]), axis=0) / (REACH * std_errors)
+    stretch = np.where(regular, np.maximum(1, -down), 1.0), np.where(regular, np.maximum(1, up), 1.0)
+    return replace(quantiles, errors=np.where(regular, linear, quantiles.errors), regular=regular, stretch=stretch)
 
 
 def _density_bandwidths(grid: Grid, cdf: Cdf, probabilities: Floats) -> Floats:

@@ -67,10 +67,13 @@ def _search(connection: Connection, stratum: Stratum, specification: Specificati
     distance, nearest = np.empty(len(points)), np.empty(len(points), dtype=np.intp)
     for own, other in [(0, 1), (1, 0)]:
         distance[arms[own]], found = nearest_points(places[other], places[own])
-        nearest[arms[own]] = points["first"].to_numpy()[arms[other][found]]
-    connection.register("points", pa.Table.from_pandas(points.assign(distance=distance, neighbor=nearest)))
+        nearest[arms[own]] = arms[other][found]
+    first = points["first"].to_numpy()
+    connection.register("points", pa.Table.from_pandas(points.assign(distance=distance, neighbor=first[nearest])))
     within = float(np.sqrt(np.mean([spread(stratum.x[stratum.arm(arm)]) ** 2 for arm in (0, 1)])))
-    untreated, treated = (_bandwidth(stratum, arm, specification, within) for arm in (0, 1))
+    # Points that are each other's neighbours face each other across the boundary.
+    crossing = float(np.quantile(distance[distance <= distance[nearest] * (1 + TIE)], 0.9))
+    untreated, treated = (_bandwidth(stratum, arm, specification, crossing, within) for arm in (0, 1))
     table = connection.execute(
         f"""SELECT position, neighbor, distance, distance < $reach * if(treated, $h0, $h1) AS frontier,
             if(treated, $h1, $h0) AS bandwidth
@@ -90,13 +93,19 @@ def nearest_points(points: Floats, queries: Floats) -> tuple[Floats, Codes]:
     return distances[:, 0], found[:, 0]
 
 
-def _bandwidth(stratum: Stratum, arm: int, specification: Specification, within: float) -> float:
+def _bandwidth(stratum: Stratum, arm: int, specification: Specification, crossing: float, within: float) -> float:
+    """The bandwidth also sets the frontier's depth, which cross-validation can't judge, so that depth is bounded.
+
+    Too shallow, it loses the stretches of the boundary where scores are far apart; too deep, as a linear mean would
+    ask, it takes in the whole sample.
+    """
     if given := specification.bandwidths.get(f"h{arm}"):
         return given
     rows = stratum.arm(arm)
-    # A flat mean would ask for an endless bandwidth, and so call the whole sample the frontier.
-    largest = (within or 1.0) / specification.reach
-    return cross_validate(stratum.x[rows], stratum.y[rows], stratum.weights[rows], specification.kernel, largest)
+    smallest = 2 * crossing / specification.reach
+    largest = max(within / specification.reach, smallest)
+    x, y, weights = stratum.x[rows], stratum.y[rows], stratum.weights[rows]
+    return cross_validate(x, y, weights, specification.kernel, largest, smallest)
 
 
 def _check_meeting(searches: list[_Search], specification: Specification) -> Check:

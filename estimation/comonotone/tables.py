@@ -124,7 +124,7 @@ class Extrapolation:
     def _curve_name(self, stratum: str | None, conditions: Floats) -> str | None:
         sample, first = self.sample, len(self.sample.names) - len(conditions)
         values = conditions * sample.scales[first:] + sample.centre[first:]
-        parts = [f"{name} = {value:.6g}" for name, value in zip(sample.conditions, values, strict=True)]
+        parts = [f"{name} = {value:.4g}" for name, value in zip(sample.conditions, values, strict=True)]
         return ", ".join([stratum, *parts] if stratum else parts) or None
 
     def curves(self) -> Iterator[pd.DataFrame]:

@@ -184,16 +184,18 @@ def quantile_fit(design: Floats, y: Floats, weights: Floats, quantile: float, st
     return coefficients
 
 
-def cross_validate(x: Floats, y: Floats, weights: Floats, kernel: Kernel, largest: float) -> float:
+def cross_validate(
+    x: Floats, y: Floats, weights: Floats, kernel: Kernel, largest: float, smallest: float = 0.0
+) -> float:
     """Return the bandwidth that best predicts each distinct point, or each cell of a large sample, from the others.
 
-    Candidates fall from `largest` by factors of √2, until the error has risen twice running.
+    Candidates fall from `largest` by factors of √2, until the error has risen twice running or they pass `smallest`.
     """
     x, y = x - x.mean(axis=0), y - y.mean()
     cells = Cells.of(x, spread(x), CV_CELLS)
     moments, counts = cells.moments(x, y, weights[:, None]), cells.effective_counts(weights)
     best, least, rises, bandwidth = largest, np.inf, 0, largest
-    while rises < 2 and bandwidth > max(cells.width, largest / 100):
+    while rises < 2 and bandwidth > max(cells.width, smallest, largest / 100):
         fits = local_linear(cells.centres, cells.centres, moments, counts, bandwidth, kernel, leave_out=True)
         if np.average(fits.bandwidths > bandwidth, weights=moments[:, 0, 0]) > 0.1:
             break

@@ -147,6 +147,13 @@ def test_row_order_units_and_the_mapper_change_nothing(seed, factor, shift):
     np.testing.assert_allclose(second.tidy()["std_error"] / factor, first.tidy()["std_error"], rtol=1e-6)
 
 
+def test_cross_validation_keeps_the_whole_boundary_of_a_coarse_score():
+    frame = square(0, 6000, noise=(0.001, 0.001)).round({"x1": 2, "x2": 1}).eval("d = x1 < 0.5 or x2 < 0.45")
+    frame["y"] += np.sin(9 * frame["x1"])
+    near = fit(frame, bandwidth="cv", kernel="gaussian").tidy("neighbors")["frontier"]
+    assert near[frame.eval("x2 == 0.4 and x1 > 0.8")].all()
+
+
 def test_missing_values_are_counted_and_an_empty_outcome_is_null():
     frame = square(0, 1000).assign(empty=np.nan)
     frame.loc[:4, "y"] = frame.loc[3:7, "x1"] = np.nan

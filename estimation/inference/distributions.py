@@ -75,6 +75,7 @@ class Quantiles:
     values: Floats
     errors: Floats
     regular: Flags  # the draws can be trusted; elsewhere, intervals come from inverting the CDF's
+    massed: Flags  # it sits on a mass point
     stretch: tuple[Floats | float, Floats | float] = (1.0, 1.0)  # of the band's lower and upper half, for skew
 
     @classmethod
@@ -86,8 +87,8 @@ class Quantiles:
         ends = np.pad(cdf.reliable, 1)
         regular = (strays <= STRAY_DRAWS) & (ends[cells] | ends[cells + 1]) & ~grid.outside(cells)
         regular &= ~long_tailed(drawn - values, robust_std_errors(drawn))
-        errors = np.where(grid.atoms[cells] & ~regular, np.nan, drawn - values)
-        return cls(values=np.where(grid.outside(cells), np.nan, values), errors=errors, regular=regular)
+        known = np.where(grid.outside(cells), np.nan, values)
+        return cls(values=known, errors=drawn - values, regular=regular, massed=grid.atoms[cells] & ~regular)
 
 
 @dataclass(frozen=True, kw_only=True)

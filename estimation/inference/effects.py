@@ -60,7 +60,7 @@ class Request:
     def of(
         cls, grid: int | Sequence[float], quantiles: Sequence[float], draws: int, level: float, seed: int
     ) -> "Request":
-        check_request(grid, quantiles, draws)
+        check_request(grid, np.atleast_1d(quantiles).tolist(), draws)
         if not 0 < level < 1:
             raise InputError(f"level: {level!r} isn't between 0 and 1. For 95% bands, write 0.95.")
         points = int(grid) if isinstance(grid, Integral) else grid
@@ -116,7 +116,7 @@ class Tabulator:
         gaps = (first.cdf.values - second.cdf.values)[reliable], (first.cdf.errors - second.cdf.errors)[:, reliable]
         tested = f"at all {len(effects)} tested quantiles"
         # A mass point can hide an effect from the quantiles, but not from the CDFs.
-        if regular.any() and not np.isnan(first.quantiles.errors + second.quantiles.errors).any():
+        if regular.any() and not (first.quantiles.massed | second.quantiles.massed).any():
             no_effect = sup_test(effects, errors), f"The quantile effect is 0 {tested}."
         else:
             no_effect = sup_test(*gaps), "The two distributions are the same."
@@ -153,7 +153,8 @@ class Tabulator:
         errors = np.sum([factor * each.errors for each, factor in parts], axis=0)
         regular = np.all([potential.quantiles.regular for potential in potentials], axis=0)
         known = np.isfinite(estimate)
-        std_error = np.where(known, robust_std_errors(errors), np.nan)
+        massed = np.all([each.massed for each, _ in parts], axis=0)
+        std_error = np.where(known & ~massed, robust_std_errors(errors), np.nan)
         columns = {"quantile": self.request.quantiles, "estimate": estimate, "std_error": std_error}
         pointwise = critical_value(self.request.level)
         uniform = max(pointwise, np.nan_to_num(sup_critical_value(errors[:, regular], self.request.level)))

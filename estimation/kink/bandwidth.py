@@ -45,12 +45,12 @@ def _least_error(window: Window, variables: Sequence[Floats], kernel: Kernel, un
     """Minimize h⁴B² + V/(n·h³), with B and V from the window's cubics. Lengths are in its bandwidths until the end."""
     bias_factor, variance_factor = kernel_constants(kernel)
     cubic_weights = window.linear_weights(change_in(3))
-    squared_bias = variance = np.float64(0)
+    squared_bias = variance = 0.0
     for variable in variables:
         values = variable[window.units]
         squares = window.residuals(values) ** 2
         # B's own variance keeps its square from vanishing by chance.
-        squared_bias += bias_factor**2 * ((cubic_weights @ values) ** 2 + cubic_weights**2 @ squares)
+        squared_bias += bias_factor**2 * float((cubic_weights @ values) ** 2 + cubic_weights**2 @ squares)
         variance += variance_factor * sum(
             np.average(squares[side], weights=window.weights[side]) for side in window.sample.sides
         )

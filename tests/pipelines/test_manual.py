@@ -74,3 +74,11 @@ def test_a_template_runs_as_written_and_its_report_opens(tmp_path, template):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks("docs/python.md", "python")[0], names)
+    assert names["headline"]["ci_low"].item() < 2 < names["headline"]["ci_high"].item()
+    assert (tmp_path / "effects.pdf").read_bytes().startswith(b"%PDF")

@@ -78,7 +78,7 @@ class Loader:
         self._file_reports(number, table, RAW_REPORT | extra, raw=True)
         # ALPHA holds only labels, which no number depends on.
         for role, file in {"nmrc": release.require("nmrc"), **release.parts}.items():
-            if role in VALUE_COLUMNS:
+            if role == "nmrc" or (role == "alpha" and file.path.stat().st_size):
                 self._load_cells(number, self.reader.open(file, [*ADDRESS, VALUE_COLUMNS[role]]), role)
 
     def _file_reports(self, number: int, table: RawTable, wanted: dict[str, tuple[str, str]], *, raw: bool) -> str:
@@ -130,7 +130,7 @@ class Loader:
         usual = "strlen(c1) = 7 AND strlen(c2) = 5 AND c1 < 'a' AND c2 >= '0'"
         where = (
             f"CASE WHEN {usual} AND NOT (c1 IN ({sheets}) AND c2 IN ({lines})) THEN false "
-            f"ELSE {address} IN ({addresses}) END"
+            f"ELSE list_contains([{addresses}], {address}) END"  # a long IN becomes a join, computed for every row
         )
         if [column.type for column in table.columns] != [table.columns[0].type] * 5:
             raise InputError(f"{table.name}: expected the 5 text columns of a raw {role.upper()} file. Use CMS's CSV.")

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from dagster_quasi.assets.sources.reading import limits
 from dagster_quasi.assets.sources.reading.spellings import MISSING
@@ -86,6 +87,13 @@ def find_header(rows: Sequence[Row]) -> int:
     before = [(earlier, cells) for earlier, cells in content if earlier < number]
     if before and len(filled(before[-1][1])) > 1 and all(is_numeric(row[position]) for position in filled(row)):
         return before[-1][0]
+    for (later, cells), (_, below) in pairwise(spanning[1:10]):
+        # A title with as many commas as the header: it reads as prose or stands apart, and numbers follow the names.
+        titled = _words(row) > _words(cells) or is_blank(rows[later - 2])
+        if titled and only_names(cells) and names_all(cells) and sum(map(is_numeric, below)) > len(used) / 2:
+            return later
+        if not only_names(cells):
+            break
     if names_all(row) and len(row) > last and not row[filled(row)[0]].strip().endswith(":"):
         return number
     has_numbers = any(is_numeric(cell) for _, cells in content[-5:] for cell in cells)
@@ -100,6 +108,10 @@ def column_names(header: Row, body: Sequence[Row]) -> list[str]:
     numbered = len(labels) == len(rows) > 1 and labels == sorted(set(labels)) and labels[:2] == [1, 2]
     shifted = all(len(row) == len(header) + 1 for row in rows) and any(row[-1].strip() for row in rows)
     return ["", *header] if numbered and shifted else header
+
+
+def _words(row: Row) -> int:
+    return len(" ".join(row).split())
 
 
 def _usual_width(rows: Sequence[Row]) -> int:

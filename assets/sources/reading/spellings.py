@@ -5,12 +5,14 @@ convention (see `inference`), and the other macros then convert it.
 """
 
 import math
+import string
 from collections.abc import Iterable
 
 from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.estimation.database import literal
 
 MISSING = frozenset(["", "NA", "N/A", "NAN", "NULL", ".", "#N/A", "<NA>", "#NULL!", "NAT", "\\N"])
+MISSING |= {f".{letter}" for letter in string.ascii_uppercase}  # as Stata and SAS export their extended missing values
 TRUE, FALSE = ("TRUE", "YES", "Y"), ("FALSE", "NO", "N")
 
 # For each shape of number: the decimal marks under which it is valid, and whether it is then a whole number.
@@ -82,7 +84,8 @@ def macros(options: FileSource) -> list[str]:
     formatted = f"try_strptime(x, {literal(pattern)})::TIMESTAMP" if pattern else "NULL::TIMESTAMP"
     definitions = {
         "is_listed(x)": f"x IS NULL OR x IN ({listed})",
-        "is_missing(x)": f"is_listed(x) OR upper(x) IN ({sql_list(MISSING)})",
+        # A long IN would become a join, computed for every row whether or not a CASE reaches it.
+        "is_missing(x)": f"is_listed(x) OR list_contains([{sql_list(MISSING)}], upper(x))",
         "unless_coded(x)": f"CASE WHEN x::DOUBLE IN ({codes}) THEN NULL ELSE x END" if codes else "x",
         **_NUMBER_MACROS,
         "as_flag(x)": f"CASE WHEN upper(x) IN ({sql_list([*TRUE, '1', '1.0', 'T'])}) THEN true "

@@ -78,6 +78,7 @@ FORMS = {
     "mixed-line-ends.csv": TEXT.replace("\n", "\r\n", 50),
     "no-last-line-end.csv": TEXT.rstrip(),
     "title.csv": "Units, by score\nReleased 2020\n\n" + TEXT,
+    "title-with-commas.csv": "Units of 2020, by score, provisional, all states\n" + TEXT,
     "padded-title.csv": "Units,,,\nReleased:,2020-01-01,,\n,,,\n" + TEXT,
     "notes-and-total.csv": TEXT + "Total,,123.5,99\n\nSource: the agency\n",
     "empty-rows.csv": TEXT.replace("\n7,", "\n\n,,,\n  \n7,") + ",,,\n\n",
@@ -100,7 +101,7 @@ FORMS = {
     "percent.csv": spelled("x", "{:.1%}".format),
     **{
         f"missing-{index}.csv": CLEAN.to_csv(index=False, na_rep=mark)
-        for index, mark in enumerate(["NA", "N/A", "NaN", "NULL", ".", "#N/A"])
+        for index, mark in enumerate(["NA", "N/A", "NaN", "NULL", ".", "#N/A", ".a"])
     },
     **{
         f"{yes}.csv": spelled("took", [no, yes].__getitem__)

@@ -1,4 +1,4 @@
-"""Bias, RMSE and coverage at a curved boundary and at a corner, and the size of each test. Takes about 5 minutes."""
+"""Bias, RMSE and coverage at a curved boundary and at a corner, and the size of each test. Takes about 10 minutes."""
 
 import dataclasses
 

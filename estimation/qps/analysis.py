@@ -1,6 +1,6 @@
 """From scores to every table and check of the design, holding one δ's scores at a time."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,8 +42,8 @@ class QPSResult(Result):
     selected_delta: float
     scales: Mapping[str, float]
 
-    def figures(self) -> Iterable[Plot]:
-        return qps_figures(self.tables)
+    def figures(self) -> list[Plot]:
+        return list(qps_figures(self.tables))
 
 
 @dataclass

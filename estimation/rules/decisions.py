@@ -11,7 +11,7 @@ from scipy import special
 
 from dagster_quasi.estimation.database import Connection, first_line
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.inference.sample import Floats, numeric
+from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.results import Check
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.expression import Expression, parse, template
@@ -59,7 +59,9 @@ def _column(units: Units, name: str, role: str) -> pa.ChunkedArray:
 
 
 def _record(units: Units, name: str) -> Floats:
-    values = numeric(pd.DataFrame({name: _column(units, name, "rule.recorded").to_pandas()}), name, "rule.recorded")
+    column = _column(units, name, "rule.recorded")
+    dialect.require_numbers(column, name, "rule.recorded", "Make a 0/1 or true/false column of it in `panel`.")
+    values = dialect.floats(column)
     if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
         raise InputError(
             f"rule.recorded: column {name!r} must be 0/1 or true/false, but {other.sum():,} units have another "

@@ -165,3 +165,9 @@ def floats(values: pa.Array | pa.ChunkedArray) -> Floats:
 def is_number(kind: pa.DataType) -> bool:
     tests = (pa.types.is_boolean, pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
     return any(test(kind) for test in tests)
+
+
+def require_numbers(values: pa.ChunkedArray, name: str, role: str, remedy: str) -> None:
+    if not is_number(values.type) and values.null_count < len(values):
+        example = values.drop_null()[0].as_py()
+        raise InputError(f"{role}: column {name!r} must be numeric, but it has values such as {example!r}. {remedy}")

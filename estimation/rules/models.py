@@ -75,7 +75,7 @@ class Model:
         """Score the rows. A row with a missing feature scores NaN unless the model itself can handle it."""
         try:
             predictor = self.predictor
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # a script may read its arguments, and exit, when it is loaded
             raise InputError(f"{role}: {self.source.name} can't be loaded: {_reason(error)}") from error
         if not any(values.hasnans for _, values in features.items()):
             return self._complete_scores(features, role) if len(features) else np.empty(0)

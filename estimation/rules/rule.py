@@ -95,6 +95,9 @@ class Rule:
             for name in names:
                 if name.lower() not in columns:
                     columns[name.lower()] = dialect.arrow_column(units[dialect.resolve(name, present, role)], name)
+        for name in self.inputs:
+            remedy = "Convert it to numbers (a date to days, say), or remove it from `inputs` to hold it fixed."
+            dialect.require_numbers(columns[name.lower()], name, "rule.inputs", remedy)
         return pa.table(columns or {"#": pa.nulls(len(units), pa.int8())})
 
     def with_models(self, table: pa.Table) -> pa.Table:

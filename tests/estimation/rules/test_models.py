@@ -76,6 +76,7 @@ def test_a_missing_feature_gives_null_unless_the_model_handles_it():
         ("m.py", "def f(units): return units['age']", "f", "KeyError: 'age'"),
         ("m.py", "def gain(units): return 1", "gian", "Did you mean 'gain'"),
         ("m.py", "def f(units): return units.x1.rank(pct=True) > 0.8", "f", "depend on one row alone"),
+        ("m.py", "raise SystemExit(2)", "f", "m.py can't be loaded: SystemExit"),
         ("m.py", "def f(:", "f", "m.py can't be loaded: SyntaxError"),
         ("m.onnx", "not a graph", None, "m.onnx can't be loaded"),
         ("m.joblib", "", None, "m.joblib can't be loaded"),

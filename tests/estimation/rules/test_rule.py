@@ -89,6 +89,12 @@ def test_bad_rules_are_refused(sql, message):
         Rule(sql).probability(UNITS)
 
 
+@pytest.mark.parametrize("name", ["region", "born"])
+def test_an_input_must_be_a_number(name):
+    with pytest.raises(InputError, match=f"rule.inputs: column '{name}' must be numeric"):
+        Rule(f"{name} > 0", [name]).probability(UNITS)
+
+
 def test_rules_run_with_file_access_off(tmp_path):
     (tmp_path / "own.txt").write_text("text")
     with rule_connection() as connection, pytest.raises(Exception, match="disabled"):

@@ -118,7 +118,7 @@ def _require_row_by_row(predictor: Any, features: pd.DataFrame, scores: Floats, 
         )
 
 
-def _reason(error: Exception) -> str:
+def _reason(error: BaseException) -> str:
     text = " ".join(str(error).split())[:400]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
 

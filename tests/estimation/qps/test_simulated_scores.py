@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from dagster_quasi.estimation import Model, Rule, quasi_propensity
 from dagster_quasi.estimation.qps.points import half_points, unit_keys
+from dagster_quasi.estimation.qps.scores import Scorer
 from dagster_quasi.estimation.rules.trees import forest_of
 from support.qps import CARES, independent_scores, normal_units, scored
 
@@ -121,3 +124,12 @@ def test_a_model_is_called_on_large_batches_and_only_where_it_matters():
     scores = scored(units, "eligible AND m > 0", 0.2, models={"m": Model(product, ["x1", "x2"])})
     assert sizes == [1000, 50, 100 * 1000]  # the units, some of them again, then 100 balls
     np.testing.assert_array_equal(scores.values, scored(units, "eligible AND x1 * x2 > 0", 0.2).values)
+
+
+def test_a_scorer_that_has_run_still_pickles_with_its_model(tmp_path):
+    (tmp_path / "algo.py").write_text("def gain(units): return units.x1 * units.x2")
+    units, models = normal_units(50, 2), {"m": Model.from_file(tmp_path / "algo.py", ["x1", "x2"], "gain")}
+    scorer = Scorer(rule=Rule("m > 0", ["x1", "x2"], models), scales={"x1": 1, "x2": 2})
+    here = scorer.score(units, units.index, [0.3])[0.3]
+    there = pickle.loads(pickle.dumps(scorer)).score(units, units.index, [0.3])[0.3]
+    np.testing.assert_array_equal(here.values, there.values)

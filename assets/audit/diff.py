@@ -156,7 +156,7 @@ def _keyed(estimates: pd.DataFrame) -> pd.DataFrame:
 def _split(path: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
     old, new = path[0][1], path[-1][1]
     rows = pd.concat([new, old[~old.index.isin(new.index)].assign(selected=False)])
-    table = rows[[*_KEY, "bandwidth", "selected"]].assign(old=old["estimate"], new=new["estimate"])
+    table = rows.filter([*_KEY, "bandwidth", "quantile", "selected"]).assign(old=old["estimate"], new=new["estimate"])
     table = table.assign(change=table["new"] - table["old"], **dict.fromkeys(PARTS, 0.0))
     for (_, before), (part, after) in pairwise(path):
         table[part] += after["estimate"].reindex(table.index) - before["estimate"].reindex(table.index)

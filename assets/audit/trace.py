@@ -49,7 +49,7 @@ def _estimates(revision: Revision, outcome: str | None) -> Iterator[TraceRecord]
     if outcome is not None and outcome not in outcomes:
         raise InputError(f"--outcome: {revision.manifest.label} has no {outcome!r}. {suggestion(outcome, outcomes)}")
     chosen = table[table["selected"] if outcome is None else table["outcome"] == outcome]
-    for row in chosen[[*_ESTIMATE_COLUMNS.split(), "selected"]].astype(object).to_dict("records"):
+    for row in chosen.filter([*_ESTIMATE_COLUMNS.split(), "quantile", "selected"]).astype(object).to_dict("records"):
         yield {"kind": "estimate", **row}
 
 

@@ -22,7 +22,7 @@ def diff_layout(title: str, diff: Diff) -> Layout:
             f"{outcome} ({design})",
             [
                 [
-                    f"{'*' if row['selected'] else ' '} {row['method']} {setting(row)}".rstrip(),
+                    f"{'*' if row['selected'] else ' '} {row['method']} {setting(row, group)}".rstrip(),
                     *(number(row[column], 3) for column in columns),
                 ]
                 for row in group.astype(object).to_dict("records")

@@ -60,7 +60,7 @@ def estimates_layout(title: str, estimates: pd.DataFrame, level: float) -> Layou
         rows = [
             [
                 ("* " if row["selected"] else "  ") + str(row["method"]),
-                setting(row, several_contrasts=group["contrast"].nunique() > 1),
+                setting(row, group),
                 beside_error(row["estimate"], row["std_error"]) or "n/a",
                 beside_error(row["std_error"], row["std_error"]),
                 interval(row),
@@ -69,18 +69,27 @@ def estimates_layout(title: str, estimates: pd.DataFrame, level: float) -> Layou
             for row in group.astype(object).to_dict("records")
         ]
         sections.append(Section(f"{outcome} ({design})", rows))
-    header = ["method", "at", "estimate", "s.e.", f"{level * 100:g}% interval", "n"]
+    at = "at" if any(row[1] for section in sections for row in section.rows) else ""
+    header = ["method", at, "estimate", "s.e.", f"{level * 100:g}% interval", "n"]
     notes = ["* The headline estimate."] if estimates["selected"].any() else []
+    if (estimates["design"] == "comonotone").any():
+        notes.append("A comonotone estimate is a mean over the n supported units only.")
     if estimates["estimate"].isna().any():
         notes.append("n/a: it could not be formed; the checks say why.")
     return Layout(title, header, sections, notes, text_columns=(0, 1))
 
 
-def setting(row: dict[str, Any], *, several_contrasts: bool = False) -> str:
-    symbols = {"delta": "δ", "bandwidth": "h"}
-    parts = [f"{symbol}={number(row[column], 3)}" for column, symbol in symbols.items() if not is_missing(row[column])]
-    if not is_missing(row["contrast"]) and (several_contrasts or row["contrast"] != "1-0"):
+def setting(row: dict[str, Any], among: pd.DataFrame | None = None) -> str:
+    """Say what sets an estimate apart, with the population if `among` has its method for several."""
+    alike = among[among["method"] == row["method"]] if among is not None else None
+    symbols = {"delta": "δ", "bandwidth": "h", "quantile": "q"}
+    parts = [f"{symbol}={number(row[name], 3)}" for name, symbol in symbols.items() if not is_missing(row.get(name))]
+    if not is_missing(row["contrast"]) and (
+        row["contrast"] != "1-0" or (alike is not None and alike["contrast"].nunique() > 1)
+    ):
         parts.append(row["contrast"])
+    if alike is not None and alike["population"].nunique() > 1:
+        parts.append(row["population"])
     return " ".join(parts)
 
 
@@ -148,7 +157,7 @@ def balance_layout(balance: pd.DataFrame, tests: pd.DataFrame | None, cluster: s
             Section("", [["Joint p-value", *(cell(r["p_value"], "p_value") if r else "" for r in found), ""]])
         )
         notes.append("At each δ the joint test is of the bias-corrected differences, not of those shown.")
-    header = ["", "No controls", *(f"δ = {delta:g}" for delta in deltas), "Mean"]
+    header = ["", "No controls", *(f"δ={delta:g}" for delta in deltas), "Mean"]
     return Layout(
         "Covariate balance", header, sections, notes, span=("With the score as a control", 2, 2 + len(deltas))
     )
@@ -178,7 +187,7 @@ def qps_layout(estimates: pd.DataFrame, treatment: str, cluster: str | None) -> 
         ]
         sections.append(Section(str(outcome), lines))
     notes = [_errors_note(cluster), "The bias-corrected estimate is an extension of the paper's. † The headline."]
-    header = ["", "OLS", "2SLS", *(f"δ = {delta:g}" for delta in deltas)]
+    header = ["", "OLS", "2SLS", *(f"δ={delta:g}" for delta in deltas)]
     span = ("2SLS with the score as a control", 3, len(header))
     return Layout(f"Estimated effects of {treatment}", header, sections, notes, span=span)
 

@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -113,4 +114,4 @@ class Report:
                     layout = plain_layout(table.capitalize(), rows.head(LONGEST_TABLE))
                     if len(rows) > LONGEST_TABLE:
                         layout.notes.append(f"The first {LONGEST_TABLE} of {len(rows)} rows; `quasi show` has all.")
-                    yield layout
+                    yield replace(layout, header=[name.replace("_", " ") for name in layout.header])

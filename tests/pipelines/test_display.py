@@ -41,7 +41,7 @@ def test_the_paper_table_has_each_estimate_under_its_own_heading(tmp_path):
     (layout,) = paper_layouts(revision(tmp_path), "estimates")
     assert layout.sections[0].title == "Earnings"
     effects = dict(zip(layout.header, layout.sections[0].rows[2], strict=True))
-    for heading, query in {"OLS": "method == 'ols'", "δ = 0.25": "method == 'qps_iv' and delta == 0.25"}.items():
+    for heading, query in {"OLS": "method == 'ols'", "δ=0.25": "method == 'qps_iv' and delta == 0.25"}.items():
         assert float(effects[heading].rstrip("*")) == pytest.approx(estimates.query(query)["estimate"].item(), abs=1e-3)
     lines = [line for line in latex_table(layout).splitlines() if line.endswith(r"\\") and "multicolumn" not in line]
     assert {line.count(" & ") for line in lines} == {len(layout.header) - 1}

@@ -66,10 +66,10 @@ def main(folder):
         run(study)
         assert check(study, expected) == [1, 2]
         shutil.rmtree(study)
-    print("| Runs | Killed before publishing | Killed after | Ended before the kill | Lost or partial |")
-    print("|---|---|---|---|---|")
-    print(f"| {MOMENTS} | {outcomes[True, 1]} | {outcomes[True, 2]} | {outcomes[False, 2]} | 0 |")
-    print("\nLast step begun:", dict(+during))
+    print("| Runs | Killed before publishing | Killed after | Ended before the kill |")
+    print("|---|---|---|---|")
+    print(f"| {MOMENTS} | {outcomes[True, 1]} | {outcomes[True, 2]} | {outcomes[False, 2]} |")
+    print("\nEvery check held. The last step begun:", dict(+during))
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ def _search(connection: Connection, stratum: Stratum, specification: Specificati
 
 def nearest_points(points: Floats, queries: Floats) -> tuple[Floats, Codes]:
     """Return each query's distance to `points`, and the nearest of them. Of several as near, the first wins."""
-    tree = KDTree(points)
+    tree = KDTree(points, leafsize=32, balanced_tree=False)  # twice as fast for queries from outside the points
     distances, found = tree.query(queries, k=2)
     reach = distances[:, 0] * (1 + TIE)
     tied = np.flatnonzero(distances[:, 1] <= reach)

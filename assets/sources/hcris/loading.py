@@ -122,16 +122,14 @@ class Loader:
     def _matching_rows(self, table: RawTable, role: str) -> RawTable:
         """Keep, in one scan, the few rows in a thousand that are wanted."""
         cells = [cell for cell in self.cells.values() if cell.worksheet and (role == "nmrc" or cell.kind == "label")]
-        sheets = sql_list({sheet for cell in cells for sheet in cell.worksheet})
+        first_sheet = min(sheet for cell in cells for sheet in cell.worksheet)
         lines = sql_list({str(cell.line) for cell in cells})
         addresses = sql_list({f"{sheet}{cell.line}{cell.column}" for cell in cells for sheet in cell.worksheet})
         address = f"upper(trim(c1)) || {_padded('trim(c2)')} || {_padded('trim(c3)')}"
-        # Codes in their usual form are first compared as they are, which spares millions of calls.
-        usual = "strlen(c1) = 7 AND strlen(c2) = 5 AND c1 < 'a' AND c2 >= '0'"
-        where = (
-            f"CASE WHEN {usual} AND NOT (c1 IN ({sheets}) AND c2 IN ({lines})) THEN false "
-            f"ELSE list_contains([{addresses}], {address}) END"  # a long IN becomes a join, computed for every row
-        )
+        # Cheap tests on codes in their usual form settle most rows. IN would become a join, computed for every row.
+        where = f"""CASE WHEN c1 >= 'A' AND c1 < '{first_sheet}' THEN false
+            WHEN strlen(c2) = 5 AND c2 >= '0' AND NOT suffix(c2, ' ') AND NOT list_contains([{lines}], c2) THEN false
+            ELSE list_contains([{addresses}], {address}) END"""
         if [column.type for column in table.columns] != [table.columns[0].type] * 5:
             raise InputError(f"{table.name}: expected the 5 text columns of a raw {role.upper()} file. Use CMS's CSV.")
         matched = self.reader.stage(table, table.columns, where)

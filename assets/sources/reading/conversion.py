@@ -76,7 +76,9 @@ def _as_text(column: Column) -> str:
 def _from_text(source: str, plan: Plan) -> str:
     x = f"trim({source})"
     if plan.type == "text":
-        return f"CASE WHEN NOT is_listed({x}) THEN {x} END"
+        # Trimming is slow, and ASCII text with no space at either end needs none.
+        bare = f"{source} >= '!' AND NOT suffix({source}, ' ') AND strlen({source}) = length({source})"
+        return f"CASE WHEN {bare} AND NOT is_listed({source}) THEN {source} WHEN NOT is_listed({x}) THEN {x} END"
     number = f"as_number({x}, '{plan.decimal}')"
     if plan.decimal == ".":
         number = f"coalesce(TRY_CAST({x} AS DOUBLE), {number})"

@@ -30,18 +30,24 @@ from dagster_quasi.estimation.database import identifier
 SAMPLE_CELLS = 200_000
 CCN_NAMES = {"ccn", "provider ccn", "provider_ccn"}
 
-# For each type: the shapes that count as plain, a cheap test that a value is one of them, and its conversion.
+_STARTS_AS_NUMBER = "{x} >= '-' AND {x} < ':' AND NOT ({x} > '-:' AND {x} < '.') AND NOT contains({x}, '_')"
+# For each type: the shapes that count as plain, and a cheap conversion that is null for any other value. The tests
+# rule out what DuckDB's own casts would also take: 007, 1_000, -nan, 0x10, or 1.5 as a whole number.
 _PLAIN = {
-    "integer": ({"bit", "whole"}, "TRY_CAST({x} AS BIGINT)::VARCHAR = {x}", "{x}::BIGINT"),
+    "integer": (
+        {"bit", "whole"},
+        f"CASE WHEN {_STARTS_AS_NUMBER} AND NOT ({{x}} > '0' AND {{x}} < '1') AND NOT contains({{x}}, '.') "
+        "AND NOT contains({x}, 'e') AND NOT contains({x}, 'E') THEN TRY_CAST({x} AS BIGINT) END",
+    ),
     "number": (
         {"bit", "whole", "point", "point_three", "scaled"},
-        # DuckDB's own cast also takes 007, 1_000, +-1 and nan.
-        "{x} >= '-' AND {x} < ':' AND NOT ({x} >= '00' AND {x} < '0:') AND NOT contains({x}, '_') "
-        "AND isfinite(TRY_CAST({x} AS DOUBLE))",
-        "{x}::DOUBLE",
+        f"CASE WHEN {_STARTS_AS_NUMBER} AND NOT ({{x}} >= '00' AND {{x}} < '0:') THEN TRY_CAST({{x}} AS DOUBLE) END",
     ),
-    "date": ({"date"}, "strlen({x}) = 10 AND TRY_CAST({x} AS DATE)::VARCHAR = {x}", "{x}::DATE"),
-    "boolean": ({"flag", "bit"}, f"upper({{x}}) IN ({sql_list([*TRUE, *FALSE, '0', '1'])})", "as_flag({x})"),
+    "date": ({"date"}, "CASE WHEN strlen({x}) = 10 AND TRY_CAST({x} AS DATE)::VARCHAR = {x} THEN {x}::DATE END"),
+    "boolean": (
+        {"flag", "bit"},
+        f"CASE WHEN upper({{x}}) IN ({sql_list([*TRUE, *FALSE, '0', '1'])}) THEN as_flag({{x}}) END",
+    ),
 }
 
 
@@ -200,12 +206,11 @@ def _value(each: _Planned, common: str) -> str:
         return f"NULL::{SQL_TYPES.get(common, common)}"
     value = converted(column, plan)
     if each.guarded:
-        _, test, cast = (part if isinstance(part, set) else part.format(x=column.sql) for part in _PLAIN[plan.type])
-        cast = f"unless_coded({cast})" if plan.type in {"integer", "number"} else cast
-        value = (
-            f"CASE WHEN is_listed({column.sql}) THEN NULL WHEN {test} THEN {cast} "
-            f"WHEN NOT is_missing(trim({column.sql})) THEN error('{SURPRISE}') END"
-        )
+        surprise = f"CASE WHEN NOT is_missing(trim({column.sql})) THEN error('{SURPRISE}') END"
+        value = f"coalesce({_PLAIN[plan.type][1].format(x=column.sql)}, {surprise})"
+        if plan.type in {"integer", "number"}:
+            value = f"unless_coded({value})"
+        value = f"CASE WHEN NOT is_listed({column.sql}) THEN {value} END"
     return value if plan.type == common else f"CAST({value} AS {SQL_TYPES[common]})"
 
 

@@ -75,7 +75,7 @@ def sizes(replications):
         f"Rejections at 5% with no effect or selection (n = {NULL_N:,}, {replications} replications)", "Kind", *TESTS
     )
     designs = {kind: Selection(kind, effect=0, rho=0) for kind in SPREAD}
-    designs["binary, 3 instrument values"] = Selection(effect=0, rho=0, arms=3, strength=0.8)
+    designs["continuous"] = Selection("continuous", effect=0, rho=0, arms=3, strength=0.8)  # to test overidentification
     for name, design in designs.items():
         runs = replicate(partial(null_tests, design), replications).reindex(columns=TESTS)
         line(name, *(share(runs[test]) for test in TESTS))
@@ -104,9 +104,8 @@ def refitting(replications):
 
 def on_frontier(delta, seed):
     options = {"rule": Rule("a + b >= 0", ["a", "b"]), "delta": delta} if delta else {}
-    result = copula_effects(
-        frontier_sample(round(5 * N / (4 * delta)) if delta else N, seed), **COLUMNS, grid=GRID, seed=seed, **options
-    )
+    frame = frontier_sample(round(5000 / delta) if delta else 4000, seed)
+    result = copula_effects(frame, **COLUMNS, grid=39, seed=seed, **options)
     ate = mean_effects(result)[1]
     rows = where(result.tidy("quantile_effects"), method="copula", population="all")
     # The inputs add their own spread to both potential outcomes: a + b is nearly uniform within √2·δ of 0.
@@ -116,17 +115,17 @@ def on_frontier(delta, seed):
     return {"n": ate["n"], "bias": ate["estimate"] - 1, "interval": interval, "band": covers(rows, truth)}
 
 
+def frontier_row(delta, replications):
+    runs = replicate(partial(on_frontier, delta), replications)
+    figures = f"{runs['n'].mean():,.0f}", f"{runs['bias'].mean():.3f}", share(runs["interval"]), share(runs["band"])
+    line(delta or "none", replications, *figures)
+
+
 def frontier(replications):
-    heading(
-        f"A rule as the instrument ({replications} replications)",
-        *["`delta`", "Units used", "Bias of `ate`", "`ate` covered", "Quantile effects covered"],
-    )
-    for delta, count in ((0.1, replications), (0.25, replications), (None, replications // 10)):
-        runs = replicate(partial(on_frontier, delta), count)
-        name = delta or f"none ({count} replications)"
-        line(
-            name, f"{runs['n'].mean():,.0f}", f"{runs['bias'].mean():.3f}", share(runs["interval"]), share(runs["band"])
-        )
+    columns = ["`delta`", "Replications", "Units used", "Bias of `ate`", "`ate` covered", "Quantile effects covered"]
+    heading("A rule as the instrument", *columns)
+    for delta, count in ((0.25, replications), (None, replications // 10)):
+        frontier_row(delta, count)
 
 
 PARTS = {"coverage": coverage, "sizes": sizes, "refitting": refitting, "frontier": frontier}

@@ -11,9 +11,10 @@ from simulation import heading, line, rejections, replicate, share
 from dagster_quasi.estimation import kink_effects
 from support.distributional import KINK_COLUMNS, covers, kink_cdf, kink_effect, kink_sample, where
 
-SETTINGS = [(500_000, 1), (500_000, "auto"), (500_000, "mse"), (50_000, 1), (5_000, 1)]
+# Units, bandwidth, and the share of the replications.
+SETTINGS = [(500_000, 1, 1), (500_000, "auto", 1), (500_000, "mse", 0.25), (50_000, 1, 0.5), (5_000, 1, 0.5)]
 TESTS = ["no_effect", "constant_effect", "dominance"]
-CHECKS = ["weak_kink", "kink_jump", "manipulation"]
+CHECKS = ["weak_kink", "kink_jump"]
 
 
 def run(n, bandwidth, effect, seed):
@@ -37,23 +38,40 @@ def run(n, bandwidth, effect, seed):
 
 def main(replications):
     heading(
-        f"The known-truth design ({replications} replications)",
-        *["n", "`bandwidth`", "Median h", "Median t", "Largest bias", "sd", "Band width", "Quantile effects covered"],
-        *["CDF covered", "Mean covered", *(f"`{check}`" for check in CHECKS)],
+        "The known-truth design",
+        *[
+            "n",
+            "`bandwidth`",
+            "Replications",
+            "Median h",
+            "Median t",
+            "Largest bias",
+            "sd",
+            "Band width",
+            "Quantile effects covered",
+        ],
+        *["CDF covered", "Mean covered", *(f"`{check}` warns" for check in CHECKS), "`manipulation` at 5%"],
     )
     tested = {}
-    for n, bandwidth in SETTINGS:
-        runs = tested[n, bandwidth, "the design above"] = replicate(partial(run, n, bandwidth, {}), replications)
+    for n, bandwidth, part in SETTINGS:
+        runs = replicate(partial(run, n, bandwidth, {}), round(part * replications))
+        tested[n, bandwidth, "as above"] = runs
         errors = runs.filter(like="error")
         figures = [runs["bandwidth"].median(), runs["t"].median(), errors.mean().abs().max(), errors.std().median()]
         figures.append(runs["width"].median())
-        shares = (share(runs[column]) for column in ("band", "cdf", "interval", *CHECKS))
-        line(f"{n:,}", bandwidth, *(f"{figure:.2f}" for figure in figures), *shares)
-    for n, name, shift in ((500_000, "none", 0.0), (50_000, "−1 for everyone", -1.0)):
-        tested[n, 1, name] = replicate(partial(run, n, 1, {"shift": shift, "scale": 1.0}), replications)
-    heading("Rejections at 5%", "n", "`bandwidth`", "Effect", *(f"`{test}`" for test in TESTS))
+        shares = (share(runs[column]) for column in ("band", "cdf", "interval", *CHECKS, "manipulation"))
+        line(f"{n:,}", bandwidth, len(runs), *(f"{figure:.2f}" for figure in figures), *shares)
+    for n, name, shift, count in ((200_000, "none", 0, replications), (50_000, "−1 for all", -1, replications // 4)):
+        tested[n, 1, name] = replicate(partial(run, n, 1, {"shift": shift, "scale": 1.0}), count)
+    heading("Rejections at 5%", "n", "`bandwidth`", "Effect", "Replications", *(f"`{test}`" for test in TESTS))
     for (n, bandwidth, name), runs in tested.items():
-        line(f"{n:,}", bandwidth, name, *(share(runs.reindex(columns=TESTS)[test].fillna(0)) for test in TESTS))
+        line(
+            f"{n:,}",
+            bandwidth,
+            name,
+            len(runs),
+            *(share(runs.reindex(columns=TESTS)[test].fillna(0)) for test in TESTS),
+        )
 
 
 if __name__ == "__main__":

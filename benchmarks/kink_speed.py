@@ -1,6 +1,7 @@
 """The kink design with its bootstrap, against point estimates from one regression for each grid value and side."""
 
 import numpy as np
+import statsmodels.api as sm
 from measure import best_time, in_fresh_process
 from simulation import heading, line
 
@@ -34,14 +35,28 @@ def regressions(frame):
     return lambda y: change(y) / denominators
 
 
+def weighted_regressions(frame):
+    """Return a function that runs statsmodels' WLS for each arm and side at one grid value."""
+    sides = [frame[frame["x"] < 0], frame[frame["x"] >= 0]]
+    parts = [(np.vander(side["x"], 4), 1 - side["x"].abs().to_numpy(), side[["y", "d"]].to_numpy().T) for side in sides]
+    return lambda at: [
+        sm.WLS(1.0 * ((y <= at) & (d == arm)), design, weights).fit().params
+        for design, weights, (y, d) in parts
+        for arm in (0, 1)
+    ]
+
+
 def main():
     frame = kink_sample(UNITS, 0)
     treated = where(fit(frame).tidy("distributions"), treatment=1)
     cdfs, timed = regressions(frame), treated.iloc[:: len(treated) // TIMED]
     gap = np.abs([cdfs(y)[1] for y in timed["y"]] - timed["raw_cdf"]).max()
     baseline = best_time(lambda: [cdfs(y) for y in timed["y"]]) * len(treated) / len(timed)
-    heading(f"{UNITS:,} units, {len(treated)} grid points", "Fit", "Seconds", "Times faster than the baseline")
-    line(f"Baseline: `numpy.linalg.lstsq`, timed at {len(timed)} points", f"{baseline:.1f}", 1)
+    heading(f"{UNITS:,} units, {len(treated)} grid points", "Fit", "Seconds", "Times faster than WLS", "Than `lstsq`")
+    wls = weighted_regressions(frame)
+    usual = best_time(lambda: wls(0.0)) * len(treated)
+    line("statsmodels' WLS for each arm and side, timed at 1 point", f"{usual:.1f}", "", "")
+    line(f"`numpy.linalg.lstsq` for each side, timed at {len(timed)} points", f"{baseline:.1f}", "", "")
     clustered = frame.assign(town=np.arange(UNITS) % 5000)
     for name, function in {
         "h = 1, 2,500 draws, all checks": lambda: fit(frame),
@@ -49,7 +64,7 @@ def main():
         "h = 1, with 5,000 clusters": lambda: fit(clustered, cluster="town"),
     }.items():
         seconds = best_time(function)
-        line(name, f"{seconds:.2f}", f"{baseline / seconds:.0f}")
+        line(name, f"{seconds:.2f}", f"{usual / seconds:.0f}", f"{baseline / seconds:.0f}")
     print(f"\nPeak memory at h = 1, data included: {in_fresh_process(generate_and_fit)[1]:.2f} GB.")
     print(f"Largest difference from the baseline's CDF: {gap:.1e}.")
 

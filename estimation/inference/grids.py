@@ -74,9 +74,10 @@ class Grid:
         # The value just under a mass point gives that point a cell to itself.
         points = np.union1d(asked, values[atoms | np.append(atoms[1:], False)])
         tail = min(WIDEST_TAIL, quantiles.min() / 2, (1 - quantiles.max()) / 2)
-        for arm in np.flatnonzero(np.bincount(arms)):
-            units = np.flatnonzero(arms == arm)
-            points = _refine(points, Empirical.of(outcome[units], None if weights is None else weights[units]), tail)
+        for arm in range(arms.max() + 1):
+            if len(units := np.flatnonzero(arms == arm)):
+                own = Empirical.of(outcome[units], None if weights is None else weights[units])
+                points = _refine(points, own, tail)
         last = np.append(np.searchsorted(values, points, side="right") - 1, len(values) - 1).clip(0)
         ends = values[last]
         starts = np.where(atoms[last], ends, np.append(values[0], ends[:-1]))

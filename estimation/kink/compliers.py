@@ -23,32 +23,34 @@ REACH = 2.5  # standard errors, about a band's half width: where a quantile's sk
 DENSITY_T = 2  # a density under this many standard errors is too near 0 to divide by
 
 
-def slope_ratio(window: Window, values: Floats, first_stage: Change) -> IVFit:
-    """Return Δ(values)/Δ(D)."""
+def slope_ratio(window: Window, reduced: Change, first_stage: Change) -> IVFit:
+    """Return one change in slope over the treatment's."""
     if first_stage.estimate == 0:
         raise NotEstimable(f"within a bandwidth of {window.bandwidth:.6g}, the treatment's slope doesn't change at all")
-    reduced = window.change(values)
     estimate, scores = reduced.estimate / first_stage.estimate, (reduced.scores, first_stage.scores)
     return IVFit(
         estimate=estimate,
         std_error=float(np.linalg.norm(reduced.scores - estimate * first_stage.scores) / abs(first_stage.estimate)),
         first_stage=first_stage.estimate,
         covariance=np.array([[one @ other for other in scores] for one in scores]),
-        n=len(values),
+        n=len(window.sample),
         dropped_controls=(),
     )
 
 
 def complier_potentials(
-    window: Window, outcome: Floats, first_stage: Change, grid: Grid, request: Request, mapper: Mapper
+    window: Window, outcome: Floats, slopes: tuple[Change, Change], grid: Grid, request: Request, mapper: Mapper
 ) -> list[Potential]:
-    """Return the untreated and the treated outcome. One pass over the units gives every point of both CDFs."""
+    """Return the untreated and the treated outcome, given Δ(Y) and Δ(D). One pass gives all points of both CDFs."""
     treatment, width = window.sample.treatment, len(grid) + 1
     cells = grid.cells(outcome) + width * treatment.astype(np.intp)
     changes = np.bincount(cells, window.slope_weights, 2 * width).reshape(2, width).cumsum(axis=1)
     root = covariance_root(_cell_covariance(window, cells, 2 * width))
     errors = multiplier_errors(root, request.draws, request.seed, mapper).reshape(-1, 2, width).cumsum(axis=2)
     counts = np.bincount(cells, minlength=2 * width).reshape(2, width).cumsum(axis=1)
+    (reduced, first_stage), treated = slopes, window.change(outcome * treatment)
+    # Δ(1{D = 0}) is −Δ(D), so the untreated mean is Δ(Y·D − Y)/Δ(D).
+    totals = Change(treated.estimate - reduced.estimate, treated.scores - reduced.scores), treated
     potentials = []
     for arm in (0, 1):
         raw = changes[arm, :-1] / changes[arm, -1]
@@ -58,8 +60,7 @@ def complier_potentials(
             errors=(errors[:, arm, :-1] - errors[:, arm, -1:] * raw) / changes[arm, -1],
             reliable=(events >= MIN_EVENTS) | (grid.points >= grid.ends[-1]),
         )
-        # Δ(1{D = 0}) is −Δ(D).
-        mean = slope_ratio(window, outcome * (treatment - 1 + arm), first_stage)
+        mean = slope_ratio(window, totals[arm], first_stage)
         quantiles = _linearized_quantiles(grid, cdf, request.quantiles)
         potentials.append(
             Potential(

@@ -159,13 +159,13 @@ def _usable_units(
     rows = np.flatnonzero(~np.any(list(losses.values()), axis=0))
     if not len(rows):
         raise InputError(f"running: no unit has both {running!r} and {treatment!r}. Check the columns' names.")
-    rows = rows[np.argsort(x[rows])]
-    sample = Sample(rows, x[rows] - cutoff, d[rows], sampling.take(rows))
-    if not x[rows[0]] < cutoff < x[rows[-1]]:
+    if not (least := x[rows].min()) < cutoff < (most := x[rows].max()):
         raise InputError(
-            f"cutoff: {cutoff:g} is outside the data: {running!r} runs from {x[rows[0]]:g} to {x[rows[-1]]:g}, and a "
+            f"cutoff: {cutoff:g} is outside the data: {running!r} runs from {least:g} to {most:g}, and a "
             "kink needs units on both sides. Give the cutoff in that column's units."
         )
+    rows = rows[np.argsort(x[rows])]
+    sample = Sample(rows, x[rows] - cutoff, (d == 1)[rows].astype(float), sampling.take(rows))
     if np.ptp(sample.treatment) == 0:
         raise InputError(f"treatment: column {treatment!r} is {d[rows[0]]:g} for every unit, so it has no kink.")
     if min(sample.distinct) < TERMS:
@@ -241,10 +241,13 @@ class _Analysis:
             raise NotEstimable("the outcome doesn't vary within the bandwidth")
         sample, request = window.sample, self.request
         first_stage = window.change(sample.treatment)
-        mean = slope_ratio(window, outcome, first_stage)
+        reduced = window.change(outcome)
+        mean = slope_ratio(window, reduced, first_stage)
         arms = sample.treatment.astype(np.intp)
         grid = Grid.of(outcome, sample.sampling.weights, arms, request.grid, request.quantiles)
-        untreated, treated = potentials = complier_potentials(window, outcome, first_stage, grid, request, self.mapper)
+        untreated, treated = potentials = complier_potentials(
+            window, outcome, (reduced, first_stage), grid, request, self.mapper
+        )
         tabulator, labels = Tabulator(grid, request), {"outcome": name, **_LABELS}
         self._add_estimate(name, mean.row(request.level), window.bandwidth, selected=True)
         for potential in potentials:
@@ -259,7 +262,7 @@ class _Analysis:
         """Add the mean effect at another bandwidth. Return the reason if it is null."""
         try:
             window = self.window(sample, bandwidth)
-            fit = slope_ratio(window, outcome[window.units], window.change(window.sample.treatment))
+            fit = slope_ratio(window, window.change(outcome[window.units]), window.change(window.sample.treatment))
         except NotEstimable as error:
             self._add_estimate(name, {}, bandwidth, selected=False)
             return str(error)

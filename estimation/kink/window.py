@@ -1,6 +1,7 @@
 """Local cubic fits on both sides of the cutoff. They are linear in the variable fitted, so the work is done once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -66,8 +67,11 @@ class Window:
         self.inverse = basis @ solve_local(basis.T @ gram @ basis, basis.T)
         if np.isnan(self.inverse).any():
             raise NotEstimable(f"within a bandwidth of {bandwidth:.6g}, the values on one side are too close to fit")
-        # The change in any variable's slope is its sum with these weights.
-        self.slope_weights = self.linear_weights(change_in(1) / bandwidth)
+
+    @cached_property
+    def slope_weights(self) -> Floats:
+        """The change in any variable's slope is its sum with these weights."""
+        return self.linear_weights(change_in(1) / self.bandwidth)
 
     def gram(self, weights: Floats) -> Floats:
         blocks = [(self.powers[:, side] * weights[side]) @ self.powers[:, side].T for side in self.sample.sides]
@@ -85,22 +89,26 @@ class Window:
         return self.inverse @ np.concatenate([self.powers[:, side] @ weighted[side] for side in self.sample.sides])
 
     def fitted(self, coefficients: Floats) -> Floats:
-        halves = zip(np.split(coefficients, 2), self.sample.sides, strict=True)
-        return np.concatenate([half @ self.powers[:, side] for half, side in halves])
+        fitted = np.empty(len(self.sample))
+        for half, side in zip(np.split(coefficients, 2), self.sample.sides, strict=True):
+            np.matmul(half, self.powers[:, side], out=fitted[side])
+        return fitted
 
     def linear_weights(self, combination: Floats) -> Floats:
         """Return the weights on the units that give a combination of the coefficients."""
         return self.weights * self.fitted(self.inverse @ combination)
 
     def residuals(self, values: Floats) -> Floats:
-        return values - self.fitted(self.coefficients(values))
+        fitted = self.fitted(self.coefficients(values))
+        return np.subtract(values, fitted, out=fitted)
 
     def change(self, values: Floats, weights: Floats | None = None) -> Change:
         """Return the change in slope, or whatever other `weights` measure. What is only rounding error is 0."""
         weights = self.slope_weights if weights is None else weights
         centred = values - values[0]
-        estimate, scores = float(weights @ centred), weights * self.residuals(centred)
-        rounding = 1e-9 * np.abs(centred).max() * np.linalg.norm(weights)
+        estimate, scores = float(weights @ centred), self.residuals(centred)
+        scores *= weights
+        rounding = 1e-9 * np.sqrt((centred @ centred) * (weights @ weights) / len(values))
         if np.linalg.norm(scores) <= rounding:
             estimate, scores = estimate * (abs(estimate) > 1e3 * rounding), 0 * scores
         return Change(estimate, scores if self.groups is None else self.groups.sums(scores))

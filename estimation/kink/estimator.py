@@ -159,7 +159,8 @@ def _usable_units(
     rows = np.flatnonzero(~np.any(list(losses.values()), axis=0))
     if not len(rows):
         raise InputError(f"running: no unit has both {running!r} and {treatment!r}. Check the columns' names.")
-    if not (least := x[rows].min()) < cutoff < (most := x[rows].max()):
+    least, most = x[rows].min(), x[rows].max()
+    if not least < cutoff < most:
         raise InputError(
             f"cutoff: {cutoff:g} is outside the data: {running!r} runs from {least:g} to {most:g}, and a "
             "kink needs units on both sides. Give the cutoff in that column's units."

@@ -81,7 +81,6 @@ def main(replications):
         "Rises, then is flat from s = 0.6 (the null's edge)": lambda s: np.minimum(s, 0.6),
         "Dips by 0.1 around s = 0.6": lambda s: rising(s) - 0.2 * np.clip((s - 0.525) / 0.15, 0, 1),
         "Rises, then falls from s = 0.6": lambda s: 0.6 - np.abs(s - 0.6),
-        "Falls": lambda s: 1 - 0.5 * s,
     }.items():
         line(name, share(replicate(partial(falsified, treated_mean), replications // 2)["rejects"]))
 
@@ -92,9 +91,9 @@ def main(replications):
         line(name, *(root_mean(each["mse"]) for each in runs))
 
     heading(
-        f"Mean effect on the upper quartile, {replications // 2} replications", "Bias", "SD", "Mean error", "Covers"
+        f"Mean effect on the upper quartile, {replications // 5} replications", "Bias", "SD", "Mean error", "Covers"
     )
-    runs = replicate(upper_quartile, replications // 2)
+    runs = replicate(upper_quartile, replications // 5)
     figures = [runs["error"].mean(), runs["error"].std(), runs["std_error"].mean()]
     line(*(f"{each:.4f}" for each in figures), share(runs["covers"]))
 

@@ -22,6 +22,7 @@ _FLOATS = ("FLOAT", "DOUBLE")
 # The id stands beside these in the tables with a row a unit.
 _RESERVED = (
     "probability recommended delta qps qps_wide frontier exact outcome distance untreated treated effect supported"
+    " change"
 )
 
 
@@ -53,6 +54,7 @@ def _build(context: StepContext) -> Outcome:
             if refusal := unsettled(sources, "ambiguous", named):
                 raise InputError(refusal)
             types = _define(connection, sql)
+            returned = [name.lower() for name, *_ in connection.execute(f"DESCRIBE {sql}").fetchall()]
             checks = _undefined_checks(connection, types)
             connection.execute(f"COPY ({_sorted_units(study, types)}) TO {literal(output)} (FORMAT parquet)")
         except duckdb.Error as error:
@@ -62,7 +64,10 @@ def _build(context: StepContext) -> Outcome:
         checks += _imputation_checks(connection, units, types)
     origins = column_origins(study.panel, list(types), schemas, named)
     source_rows = {name: table.rows for name, table in tables.items()}
-    return Outcome(checks=checks, notes={"source_rows": source_rows, "origins": origins})
+    # DuckDB renames the later of two namesakes. An id that a join repeats is the same on both sides.
+    repeated = sorted({name for name in returned if returned.count(name) > 1} - {study.id_column.lower()})
+    notes = {"source_rows": source_rows, "origins": origins}
+    return Outcome(checks=checks, notes=notes | ({"repeated_columns": repeated} if repeated else {}))
 
 
 def _single_query(connection: Connection, sql: str) -> str:
@@ -152,9 +157,12 @@ def _require_unique_ids(connection: Connection, units: str, id_column: str) -> N
     ).fetchall()
     if repeats:
         examples = ", ".join(f"{value!r} ({count} rows)" for value, count, _ in repeats)
+        codes = " If codes were read as numbers, declare them `text` under the source's `types`."
         raise InputError(
             f"id: {id_column!r} is repeated in the panel for {repeats[0][2]:,} value(s), first {examples}. The panel "
             "needs one row a unit: remove the duplicates, or aggregate a source before the join that multiplies rows."
+            + codes * isinstance(repeats[0][0], float)
+            + f" With no `id`, a column {ROW_NUMBER!r} is taken as the id." * (id_column == ROW_NUMBER)
         )
 
 

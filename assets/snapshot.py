@@ -14,12 +14,9 @@ from dagster_quasi.assets.steps.reading import source_settings
 from dagster_quasi.assets.store.records import RawFile, Snapshot
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.vintage_check import files_check
 from dagster_quasi.assets.vintages import DataFile, file_layers, matches, patterns, require_vintage
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.results import Check
-
-SNAPSHOT_CHECKS = ("vintage_files",)
-_DATA_SUFFIXES = (".csv", ".tsv", ".zip", ".gz", ".parquet", ".dta", ".xlsx", ".sas7bdat", ".xpt", ".jsonl")
 
 
 def changed_during_run(file: object) -> InputError:
@@ -67,7 +64,7 @@ def plan_snapshot(project: Project, vintage: str, asset_files: Mapping[str, list
             raise _no_file(project, vintage, name, layers)
         chosen = _select(source, offered)
         sources[name] = [_raw_file(file.name, file.vintage, file.location) for file in chosen]
-        checks.append(_inheritance_check(study, name, chosen, offered, layers))
+        checks.append(files_check(study, name, chosen, layers))
     return Snapshot(
         vintage=vintage,
         study_file=project.file.name,
@@ -186,29 +183,3 @@ def _no_file(project: Project, vintage: str, name: str, layers: list[list[DataFi
         f"{found if folder.exists() else 'That folder does not exist.'} {remedy}, or correct `files`."
     )
     return InputError(project.document.locate(message))
-
-
-def _inheritance_check(
-    study: Study, name: str, chosen: list[DataFile], offered: list[list[DataFile]], layers: list[list[DataFile]]
-) -> Check:
-    """Warn of the ways in which a vintage can silently stand on the wrong files."""
-    own = [file for file in chosen if file in layers[0]]
-    claimed = [file for file in layers[0] if any(matches(file.name, source) for source in study.sources.values())]
-    unclaimed = [file.name for file in layers[0] if file.name.lower().endswith(_DATA_SUFFIXES) and file not in claimed]
-    origins = ", ".join(dict.fromkeys(file.vintage or "the data folder" for file in chosen))
-    inherits_whole = type(study.sources[name]).select_files is Source.select_files
-    warning = None
-    if not own and unclaimed:
-        warning = (
-            f"Source {name} uses the files of {origins}, while no source matches this vintage's {unclaimed[0]}. "
-            "If that is its new file, rename it or widen `files`."
-        )
-    elif not claimed:
-        warning = f"This vintage has no data of its own, so it repeats {origins}. Add its files, or remove the folder."
-    elif own and inherits_whole and len(offered) > 1 and len(own) < len(offered[1]):
-        warning = (
-            f"Source {name} has {len(own)} file(s) in this vintage, fewer than the {len(offered[1])} before. A vintage "
-            "replaces all of a source's files, so add any that are still part of it."
-        )
-    message = warning or f"Source {name} uses {len(chosen)} file(s), from {origins}."
-    return Check.verdict("vintage_files", name, warn=warning is not None, value=len(chosen), message=message)

@@ -11,7 +11,7 @@ from dagster_quasi.assets.cluster import cluster_mapper
 from dagster_quasi.assets.failures import describe_failure
 from dagster_quasi.assets.metadata import asset_key, check_results, check_specs, figure_metadata, step_metadata
 from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name, tables_key
-from dagster_quasi.assets.snapshot import SNAPSHOT_CHECKS, keep_inputs, plan_snapshot
+from dagster_quasi.assets.snapshot import keep_inputs, plan_snapshot
 from dagster_quasi.assets.steps.execution import Execution, NotMaterialized, publish
 from dagster_quasi.assets.steps.plan import dependencies, plan_steps
 from dagster_quasi.assets.steps.step import Step
@@ -20,6 +20,7 @@ from dagster_quasi.assets.study.document import parse_document
 from dagster_quasi.assets.study.loading import Project, read_study
 from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.assets.upstream import keep_asset_value
+from dagster_quasi.assets.vintage_check import SNAPSHOT_CHECKS
 from dagster_quasi.assets.vintages import patterns
 
 progress = logging.getLogger("dagster_quasi.progress")

@@ -5,6 +5,7 @@ import pandas as pd
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Outcome, Step
 from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.estimation.inference.sample import numeric
 from dagster_quasi.estimation.summary import summary_table
 
 
@@ -25,13 +26,16 @@ def summary_step(study: Study) -> Step:
 
 def _summarize(context: StepContext) -> Outcome:
     study = context.study
-    listed = study.columns("outcomes", "treatment", "balance", "controls").values()
-    variables = [name for names in listed for name in names] + (study.rule.inputs if study.rule else [])
+    keys = study.columns("outcomes", "treatment", "balance", "controls")
+    keys["rule.inputs"] = study.rule.inputs if study.rule else []
+    variables = dict.fromkeys(name for names in keys.values() for name in names)
     recommended = "recommended" if study.rule else None
     parts = []
-    for variable in dict.fromkeys(variables):  # one at a time, which bounds the memory
+    for variable in variables:  # one at a time, which bounds the memory
         frame = context.frame([name for name in (variable, recommended, study.weights) if name])
-        # Text is a design's to accept or refuse, with the key that named it.
-        if pd.api.types.is_numeric_dtype(frame[variable]) or variable in study.outcomes:
+        key = next(key for key, names in keys.items() if variable in names)
+        # Text in any other role is a design's to accept or refuse.
+        if pd.api.types.is_numeric_dtype(frame[variable]) or key == "outcomes":
+            numeric(frame, variable, key)  # refuses by the study's key
             parts.append(summary_table(frame, [variable], recommended, study.weights))
     return Outcome(tables={"summary": pd.concat(parts, ignore_index=True)})

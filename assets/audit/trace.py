@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dagster_quasi.assets.revisions import Revision
+from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.store.records import Manifest, StepRecord
 from dagster_quasi.assets.vintages import CURRENT
 from dagster_quasi.estimation.errors import InputError, suggestion
@@ -46,6 +47,7 @@ def _estimates(revision: Revision, outcome: str | None) -> Iterator[TraceRecord]
     """The headline rows; or, for one outcome, all of its rows."""
     table = revision.tables["estimates"]
     outcomes = list(table["outcome"].unique())
+    outcome = outcome and (find_column(outcome, outcomes) or outcome)
     if outcome is not None and outcome not in outcomes:
         raise InputError(f"--outcome: {revision.manifest.label} has no {outcome!r}. {suggestion(outcome, outcomes)}")
     chosen = table[table["selected"] if outcome is None else table["outcome"] == outcome]

@@ -32,7 +32,7 @@ def trace_unit(revision: Revision, unit: str) -> list[TraceRecord]:
         records += _conditions(workspace, revision, panel)
         for table, stored in manifest.tables.items():
             if table in _UNIT_TABLES:
-                records += [{"kind": table, **row} for row in _records(rows_of(table))]
+                records += [{"kind": table, "values": row} for row in _records(rows_of(table))]
             elif table.count("/") == 2:  # a source's detail, such as the reports and cells behind a hospital
                 first = next(iter(stored.columns))
                 key = panel[column].iloc[0] if (column := find_column(first, panel.columns)) else unit

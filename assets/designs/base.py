@@ -1,12 +1,14 @@
 """What a design provides to a study."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from dagster_quasi.assets.options import Options
 from dagster_quasi.assets.steps.step import Step
+from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.plots import Plot
 
 if TYPE_CHECKING:
@@ -34,3 +36,13 @@ class Design(Options):
     def treatment(self, study: "Study") -> str | None:
         """Name the column whose effect the `selected` rows give."""
         return study.treatment_column
+
+    @contextmanager
+    def own_keys(self, name: str) -> Iterator[None]:
+        """Turn an error about one of the estimator's arguments into one about the design's key."""
+        try:
+            yield
+        except InputError as error:
+            if str(error).partition(":")[0] in type(self).model_fields:
+                raise InputError(f"designs.{name}.{error}") from None
+            raise

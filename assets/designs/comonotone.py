@@ -1,7 +1,6 @@
 """The `comonotone` design: a step for the neighbours and the frontier, and one for what is extrapolated from them."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
@@ -46,7 +45,7 @@ class Comonotone(Design):
     def steps(self, study: "Study") -> list[Step]:
         if study.id_column.lower() in UNIT_COLUMNS.split():
             raise InputError(f"id: this design's tables have a column {study.id!r} of their own. Rename it in `panel`.")
-        with _own_keys():
+        with self.own_keys("comonotone"):
             specification = self._specification(study)
             policies = self._policies(rule_outline(study) if study.rule else None)
         columns = {
@@ -129,7 +128,7 @@ class Comonotone(Design):
                     f"rule.sql: it is random for {drawn:,} units, so their arm isn't determined by the covariates, as "
                     "`comonotone` needs. Leave them out in `panel`, or use `qps`."
                 )
-        with _own_keys():
+        with self.own_keys("comonotone"):
             sample = Sample(context.frame(), self._specification(context.study))
             table, checks = find_neighbors(sample)
         notes = {"scales": dict(zip(sample.names, sample.scales.tolist(), strict=True))}
@@ -140,7 +139,7 @@ class Comonotone(Design):
         policies = self._policies(rule_outline(study) if study.rule else None)
         if any(policy.rule.used_models for policy in policies):
             policies = self._policies(study_rule(study, context.model_file))
-        with _own_keys():
+        with self.own_keys("comonotone"):
             require_affordable(self.draws, len(frame))
             sample = Sample(frame, self._specification(study))
             result = extrapolate(sample, context.table("neighbors"), policies, context.mapper)
@@ -156,14 +155,3 @@ class Comonotone(Design):
 
     def treatment(self, study: "Study") -> str | None:
         return "recommended" if study.rule else study.treatment
-
-
-@contextmanager
-def _own_keys() -> Iterator[None]:
-    """Turn an argument's name at the start of a message into its key in the study file."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).partition(":")[0] in Comonotone.model_fields:
-            raise InputError(f"{KEY}.{error}") from None
-        raise

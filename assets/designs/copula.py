@@ -16,6 +16,7 @@ from dagster_quasi.estimation.copula.figures import copula_figures
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.figures import WHO
 from dagster_quasi.estimation.plots import Plot
+from dagster_quasi.estimation.results import Check
 
 if TYPE_CHECKING:
     from dagster_quasi.assets.steps.context import StepContext
@@ -83,8 +84,10 @@ class Copula(DistributionalDesign):
             compute=self._compute,
             columns={key: names for key, names in columns.items() if names},
             uses_models=bool(rule and rule.used_models),
+            upstream=["decisions"] if self._trusts_rule(study) else [],
             tables=list(TABLES),
-            checks=[name for name in CHECKS if name != "few_clusters" or study.cluster],
+            checks=[name for name in CHECKS if name != "few_clusters" or study.cluster]
+            + ["rule_instrument"] * self._trusts_rule(study),
         )
         return [step]
 
@@ -94,10 +97,27 @@ class Copula(DistributionalDesign):
         with self.own_keys("copula"):
             result = copula_effects(context.frame(), rule=rule, mapper=context.mapper, **self.arguments(study))
         notes = {"kind": result.kind, "basis": result.basis, "draws": self.draws, "seed": study.seed}
-        return Outcome(tables=result.tables, checks=result.checks, notes=notes)
+        checks = [_rule_instrument(context)] if self._trusts_rule(study) else []
+        return Outcome(tables=result.tables, checks=[*checks, *result.checks], notes=notes)
+
+    def _trusts_rule(self, study: "Study") -> bool:
+        """Say whether the rule's decision is the instrument for all units, and not only on its frontier."""
+        own = {"recommended", str(study.rule.recorded).lower()} if study.rule else set()
+        return self.delta is None and self.instrument.lower() in own
 
     def figures(self, study: "Study", tables: Mapping[str, pd.DataFrame]) -> Iterable[Plot]:
         return copula_figures(tables)
 
     def population(self, study: "Study", row: Mapping[str, Any]) -> str:
         return WHO[row["population"]] + (" on the rule's frontier" if self.delta is not None else "")
+
+
+def _rule_instrument(context: "StepContext") -> Check:
+    values = context.table("decisions", ["probability"])["probability"].nunique()
+    message = (
+        "The instrument is the rule's decision, which depends on the units' own characteristics. Over all units it "
+        "isn't as good as random, so these estimates are probably confounded. Set `delta` to keep the rule's frontier."
+        if values > 1
+        else "The rule gives every unit the same chance, so its decision is as good as random."
+    )
+    return Check.verdict("rule_instrument", "recommended", warn=values > 1, value=values, message=message)

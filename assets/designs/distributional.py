@@ -1,7 +1,5 @@
 """What the designs that estimate whole distributions share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -37,13 +35,3 @@ class DistributionalDesign(Design):
         """Return the estimator's keyword arguments. They are the step's settings too."""
         shared = study.pick("outcomes", "weights", "cluster", "level", "seed")
         return {**shared, "treatment": study.treatment_column, **self.model_dump(mode="json")}
-
-    @contextmanager
-    def own_keys(self, name: str) -> Iterator[None]:
-        """Turn an error about one of the estimator's arguments into one about the design's key."""
-        try:
-            yield
-        except InputError as error:
-            if str(error).partition(":")[0] in type(self).model_fields:
-                raise InputError(f"designs.{name}.{error}") from None
-            raise

@@ -87,7 +87,7 @@ class QPS(Design):
                 **study.pick("seed", "id"),
             },
             compute=partial(self._score, name, deltas),
-            columns={key: names for key, names in rule.columns_by_key.items() if names},
+            columns={key: names for key, names in rule.columns_by_key.items() if names} or {"id": [study.id_column]},
             uses_models=bool(rule.used_models),
             tables=[name],
         )

@@ -27,6 +27,7 @@ class PanelColumns:
     def __init__(self, panel: StepRecord, sources: Mapping[str, StepRecord], decided: Sequence[str]) -> None:
         self._types = panel.tables["panel"].columns
         self._origins: dict[str, list[list[str]]] = panel.notes.get("origins", {})
+        self._repeated: list[str] = panel.notes.get("repeated_columns", [])
         self._sources, self._decided = sources, decided
 
     def validate(self, steps: Sequence[Step]) -> None:
@@ -42,6 +43,10 @@ class PanelColumns:
         if column is None:
             known = [*self._types, *self._decided]
             raise InputError(f"{key}: the panel has no column {name!r}. {suggestion(name, known)}")
+        if name.lower() in self._repeated:
+            raise InputError(
+                f"{key}: the panel has two columns called {name!r}. Rename one, or use SELECT * REPLACE (...)."
+            )
         refusal = unsettled(self._sources, "ambiguous", self._origins.get(column, []))
         if refusal := refusal or (key in NUMERIC_KEYS and self._text_refusal(column)) or None:
             raise InputError(refusal)

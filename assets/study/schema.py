@@ -104,7 +104,7 @@ class Study(Options):
     @classmethod
     def _no_repeats(cls, names: list[str] | None) -> list[str] | None:
         for position, name in enumerate(names or []):
-            if name in (names or [])[:position]:
+            if name.lower() in map(str.lower, (names or [])[:position]):
                 raise ValueError(f"{name!r} is listed twice; remove one")
         return names
 

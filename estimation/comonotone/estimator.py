@@ -23,6 +23,7 @@ from dagster_quasi.estimation.comonotone.specification import (
 from dagster_quasi.estimation.comonotone.tables import Extrapolation, Trace
 from dagster_quasi.estimation.errors import InputError, NotEstimable
 from dagster_quasi.estimation.inference.multipliers import few_clusters
+from dagster_quasi.estimation.inference.sample import as_names
 from dagster_quasi.estimation.parallel import Mapper
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.results import COLUMNS, Check, Result, make_table
@@ -97,10 +98,10 @@ def comonotone_effects(
     """
     index_name = frame.index.name
     specification = Specification(
-        outcomes=_names(outcomes),
+        outcomes=as_names(outcomes),
         treatment=treatment,
-        covariates=_names(covariates),
-        condition_on=_names(condition_on),
+        covariates=as_names(covariates),
+        condition_on=as_names(condition_on),
         scale=scale,
         kernel_name=kernel,
         bandwidths=given_bandwidths(bandwidth),
@@ -118,10 +119,6 @@ def comonotone_effects(
     neighbors, checks = find_neighbors(sample)
     result = extrapolate(sample, neighbors, parsed, mapper)
     return ComonotoneResult(tables={**result.tables, "neighbors": neighbors}, checks=(*checks, *result.checks))
-
-
-def _names(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
 
 
 def require_affordable(draws: int, units: int) -> None:

@@ -9,6 +9,7 @@ from dagster_quasi.estimation.copula.curves import Curve
 from dagster_quasi.estimation.copula.identification import Identification
 from dagster_quasi.estimation.copula.path import BOUNDARY, FAILED, SEPARATED, SPARSE
 from dagster_quasi.estimation.inference.multipliers import few_clusters
+from dagster_quasi.estimation.inference.regression import WEAK_F
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.results import Check
 
@@ -28,7 +29,6 @@ CHECKS = (
     "sparse_tails",
     "quantile_range",
 )
-WEAK_F = 10
 THIN = 100
 CONTRARY_SHARE = 0.1  # of the units, for whom the fitted shift may go the other way
 CONTRARY_T = 2.5

@@ -19,12 +19,19 @@ from dagster_quasi.estimation.inference.effects import (
     DISTRIBUTION_TABLES,
     Request,
     Rows,
-    as_names,
     estimable,
 )
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.regression import Projection, cluster_sums, instrumental_fit
-from dagster_quasi.estimation.inference.sample import Flags, Floats, Sampling, complete_rows, numeric, numeric_matrix
+from dagster_quasi.estimation.inference.sample import (
+    Flags,
+    Floats,
+    Sampling,
+    as_names,
+    complete_rows,
+    numeric,
+    numeric_matrix,
+)
 from dagster_quasi.estimation.parallel import Mapper
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.qps import quasi_propensity

@@ -29,10 +29,6 @@ DISTRIBUTION_TABLES: dict[str, dict[str, str]] = {
 MIN_DRAWS, MAX_DRAWS, MAX_POINTS = 20, 20_000, 1_000
 
 
-def as_names(columns: str | Sequence[str]) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(columns)
-
-
 def check_request(grid: int | Sequence[float], quantiles: Sequence[float], draws: int) -> None:
     """Refuse a `grid`, `quantiles` or `draws` that makes no sense."""
     counted = isinstance(grid, Integral)

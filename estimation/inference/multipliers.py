@@ -78,7 +78,7 @@ def few_clusters(subject: str, clusters: Codes | None) -> list[Check]:
         return []
     count = len(np.unique(clusters))
     warn = count < FEW_CLUSTERS
-    message = f"The units fall into {count:,} clusters."
+    message = f"The units used fall into {count:,} clusters."
     if warn:
-        message += f" Under {FEW_CLUSTERS}, bands are too narrow and tests reject too often. Cluster more finely."
+        message += f" Under {FEW_CLUSTERS}, intervals are too narrow and tests reject too often. Cluster more finely."
     return [Check.verdict("few_clusters", subject, warn=warn, value=count, message=message)]

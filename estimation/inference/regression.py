@@ -12,6 +12,7 @@ from dagster_quasi.estimation.inference.sample import Codes, Floats
 
 # A column counts as explained by others when less than this share of its length is left over.
 COLLINEAR = 1e-9
+WEAK_F = 10  # the usual bar for a first stage
 
 
 def critical_value(level: float) -> float:

@@ -15,6 +15,11 @@ Flags = NDArray[np.bool_]
 Codes = NDArray[np.intp]
 
 
+def as_names(columns: str | Sequence[str]) -> list[str]:
+    """Take one column's name or several, each once."""
+    return [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+
+
 def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
     """Return a column as floats with NaN for missing values. Text and infinities are refused, never coerced."""
     require_columns([column], frame.columns, role)
@@ -69,6 +74,8 @@ class Sampling:
                     f"{frame.index[negative.argmax()]} ({values[negative][0]:g}). Weights must be 0 or more."
                 )
             usable &= values > 0
+            if len(frame) and not usable.any():
+                raise InputError(f"weights: column {weights!r} is 0 or missing for every unit. Check the column.")
         if cluster is not None:
             require_columns([cluster], frame.columns, "cluster")
             codes, labels = pd.factorize(frame[cluster], sort=True)  # sorted, so that codes ignore row order

@@ -16,7 +16,6 @@ from dagster_quasi.estimation.inference.effects import (
     Request,
     Rows,
     Tabulator,
-    as_names,
     estimable,
     hypothesis_row,
 )
@@ -24,7 +23,7 @@ from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import Kernel, kernel_named
 from dagster_quasi.estimation.inference.local_polynomial import powers
 from dagster_quasi.estimation.inference.multipliers import few_clusters
-from dagster_quasi.estimation.inference.sample import Flags, Floats, Sampling, complete_rows, numeric
+from dagster_quasi.estimation.inference.sample import Flags, Floats, Sampling, as_names, complete_rows, numeric
 from dagster_quasi.estimation.kink import checks
 from dagster_quasi.estimation.kink.bandwidth import RULES, automatic_bandwidth
 from dagster_quasi.estimation.kink.compliers import complier_potentials, slope_ratio

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.inference.sample import Flags, numeric
+from dagster_quasi.estimation.inference.sample import Flags, as_names, numeric
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.qps import balance, diagnostics
 from dagster_quasi.estimation.qps.estimates import SELECTED_METHOD, OutcomeEstimates, selected_delta
@@ -77,7 +77,7 @@ class _Findings:
         self.checks += diagnostics.cluster_checks(self.sample, ball)
 
     def add_density(self, ball: Ball, selected_frontier: Flags) -> None:
-        on_inputs = diagnostics.input_checks(self.sample, selected_frontier | ball.wide_frontier)
+        on_inputs = diagnostics.input_checks(self.sample, ball, selected_frontier | ball.wide_frontier)
         test = diagnostics.manipulation_test(self.sample, ball)
         self.tests.append(test)
         self.checks += [*on_inputs, diagnostics.manipulation_check(test, on_inputs)]
@@ -159,12 +159,12 @@ def qps_effects(
     if not (treatment or recorded) or "recommended" not in frame.columns:
         frame = frame.assign(recommended=decided["recommended"].array)
     specification = Specification(
-        outcomes=_names(outcomes),
+        outcomes=as_names(outcomes),
         treatment=treatment or recorded or "recommended",
         deltas=checked_deltas(deltas),
         scales=input_scales(frame, rule.inputs, scale),
-        balance=_names(balance),
-        controls=_names(controls),
+        balance=as_names(balance),
+        controls=as_names(controls),
         cluster=cluster,
         weights=weights,
         trim=trim,
@@ -191,7 +191,3 @@ def qps_effects(
         selected_delta=result.selected_delta,
         scales=result.scales,
     )
-
-
-def _names(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dagster_quasi.estimation.inference.multipliers import few_clusters
 from dagster_quasi.estimation.inference.regression import cluster_sums
 from dagster_quasi.estimation.inference.sample import Flags, Floats
-from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
+from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, between, delta_label
 from dagster_quasi.estimation.results import Check
 
 MANIPULATION_DELTA = 0.1
-LEAST_FRONTIER, LEAST_IN_ARM, LEAST_CLUSTERS = 100, 20, 30
+LEAST_FRONTIER, LEAST_IN_ARM = 100, 20
 LEAST_DISTINCT, LEAST_HEAP, HEAP_SHARE, HEAP_HEIGHT = 20, 10, 0.02, 3
 STRETCH = 2
 # Below this, ML − p* is the curvature of a smooth rule, whose tiny but steady mean says nothing of the density.
@@ -21,8 +22,9 @@ _CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th per
 
 
 def frontier_check(sample: Sample, ball: Ball) -> Check:
-    size = int(ball.frontier.sum())
-    arms = [int((ball.frontier & (sample.recommended == arm)).sum()) for arm in (1, 0)]
+    used = between(ball.score, sample.specification.trim)
+    size = int(used.sum())
+    arms = [int((used & (sample.recommended == arm)).sum()) for arm in (1, 0)]
     message = f"{size:,} units are on the frontier: {arms[0]:,} recommended and {arms[1]:,} not."
     if warn := size < LEAST_FRONTIER or min(arms) < LEAST_IN_ARM:
         message += (
@@ -35,11 +37,7 @@ def cluster_checks(sample: Sample, ball: Ball) -> list[Check]:
     clusters, name = sample.sampling.clusters, sample.specification.cluster
     if clusters is None or name is None:
         return []
-    count = int(np.count_nonzero(np.bincount(clusters[sample.decided & ball.wide_frontier])))
-    message = f"The selected estimate rests on {count:,} clusters."
-    if warn := count < LEAST_CLUSTERS:
-        message += f" With fewer than {LEAST_CLUSTERS}, clustered errors run small, so read its interval as too narrow."
-    return [Check.verdict("few_clusters", name, warn=warn, value=count, message=message)]
+    return few_clusters(name, clusters[sample.decided & ball.wide_frontier])
 
 
 def unscored_check(unscored: dict[float, int], total: int) -> Check:
@@ -53,16 +51,37 @@ def unscored_check(unscored: dict[float, int], total: int) -> Check:
     return Check.verdict("dropped_rows", "QPS scores", warn=most > 0, value=most, message=message if most else passed)
 
 
-def input_checks(sample: Sample, near: Flags) -> list[Check]:
+def input_checks(sample: Sample, ball: Ball, near: Flags) -> list[Check]:
     """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
+    # Only on the boundary itself is a score the same at every radius, yet not the rule's own value.
+    on_boundary = (np.abs(ball.score - ball.wide_score) < 1e-9) & (
+        np.abs(ball.score - sample.probability) > _LEAST_JUMP
+    )
+    # All such units count on one side, which shows once they rival the frontier's sampling noise.
+    too_many = max(LEAST_HEAP / 2, np.sqrt(ball.frontier.sum()) / 2)
     checks = []
     for name, scale in sample.specification.scales.items():
         values = sample.input(name)
         present = ~np.isnan(values)
         # A coarse input can leave the frontier empty, and that is the thing to report.
         close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
-        checks += [_mass_points(name, values[close]), _input_scale(name, values[present], scale)]
+        smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or _mass_points(
+            name, values[close]
+        )
+        checks += [smoothness, _input_scale(name, values[present], scale)]
     return checks
+
+
+def _tied_with_cutoff(name: str, values: Floats, too_many: float) -> Check | None:
+    levels, counts = np.unique(values, return_counts=True)
+    if not len(counts) or counts.max() < max(too_many, len(values) / 4):
+        return None
+    message = (
+        f"{counts.max():,} units sit exactly on the boundary, heaped at {name!r} = {levels[counts.argmax()]:g}, and "
+        "all count on one side. If the input moves in steps, write the cutoff half-way between two of its values "
+        "(`>= 59.5` for `>= 60`), which gives the same decisions; with few steps, hold it fixed instead."
+    )
+    return Check("mass_points", name, "warn", float(counts.max()), message)
 
 
 def _mass_points(name: str, values: Floats) -> Check:

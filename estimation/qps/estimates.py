@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.regression import WEAK_F
 from dagster_quasi.estimation.inference.sample import Flags, Floats, complete_rows
 from dagster_quasi.estimation.qps.sample import DESIGN, Ball, Sample, between, delta_label
 from dagster_quasi.estimation.results import Check
 
-WEAK_F = 10
 SELECTED_METHOD = "qps_iv_corrected"
 _LEAST_SQUARES = ("ols", "qps_reduced_form")
 

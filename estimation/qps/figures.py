@@ -32,7 +32,7 @@ def frontier_sample(sample: Sample, ball: Ball) -> pd.DataFrame:
         for name, each in values.items()
         if name in leading
     ]
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({"design": pd.Series(dtype="str")})
 
 
 def _dependence(values: np.ndarray, probability: np.ndarray) -> float:

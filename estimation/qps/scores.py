@@ -59,6 +59,8 @@ class Scorer:
 
     def score(self, units: pd.DataFrame | pa.Table, ids: pd.Index, radii: Sequence[float]) -> dict[float, Scores]:
         """Score the units at each radius. Their `ids` and the seed fix any simulated points."""
+        if not self.rule.inputs:
+            return dict.fromkeys(radii, Scores(self.rule.probability(units), np.ones(len(ids), dtype=bool)))
         table = self.rule.table(units)
         found = {radius: Scores(np.empty(len(ids)), np.empty(len(ids), dtype=bool)) for radius in radii}
         parts = len(self._anatomy.fixed) + len(self._anatomy.sums) + len(self._anatomy.planes)
@@ -157,9 +159,9 @@ def checked_deltas(deltas: Sequence[float] | float) -> list[float]:
 
 
 def require_scorable(rule: Rule, draws: int, units: int, role: str = "draws") -> None:
-    if not rule.inputs:
+    if not rule.inputs and rule.columns:  # a constant probability, as in a plain experiment, has none
         raise InputError("rule.inputs: list the rule's continuous inputs; a score averages the rule over them.")
-    most = min(MAX_DRAWS, MAX_DRAWS_TIMES_UNITS // max(units, 1), MAX_DRAWS_TIMES_INPUTS // len(rule.inputs))
+    most = min(MAX_DRAWS, MAX_DRAWS_TIMES_UNITS // max(units, 1), MAX_DRAWS_TIMES_INPUTS // max(len(rule.inputs), 1))
     if not isinstance(draws, int | np.integer) or not 1 <= draws <= most:
         raise InputError(
             f"{role}: {draws} must be a whole number from 1 to {most:,}. The limits are {MAX_DRAWS:,} draws, "

@@ -1,11 +1,13 @@
 """The commands that print stored results."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.cli.common import (
     DataOption,
     Format,
@@ -20,6 +22,7 @@ from dagster_quasi.pipelines.cli.common import (
 
 if TYPE_CHECKING:
     from dagster_quasi.assets.revisions import Revision
+    from dagster_quasi.assets.study.loading import Project
 
 ROWS_ON_SCREEN = 200
 ROWS_OF_A_LONG_TABLE = 20
@@ -35,13 +38,12 @@ def show(
     results: ResultsOption = None,
 ) -> None:
     """Print a result table."""
-    from dagster_quasi.assets.revisions import open_revision
     from dagster_quasi.assets.store.tables import Workspace
     from dagster_quasi.assets.study.loading import open_project
     from dagster_quasi.pipelines.display.papers import paper_layouts
     from dagster_quasi.pipelines.display.records import write_csv, write_json
 
-    opened = open_revision(open_project(study, data=data, results=results), vintage, revision)
+    opened = _open(open_project(study, data=data, results=results), vintage, revision)
     name, stored = opened.table_name(table), opened.stored(table)
     if kind is Format.table:
         print_table(opened, name)
@@ -52,6 +54,22 @@ def show(
             workspace.files(stored)  # damage is found before the first row is printed
             rows = (row for batch in workspace.batches(stored) for row in batch.to_pylist())
             write_csv(list(stored.columns), rows, sys.stdout) if kind is Format.csv else write_json(rows, sys.stdout)
+
+
+def _open(project: "Project", vintage: str | None, revision: int | None) -> "Revision":
+    """Open a revision, and say so if the one taken by default plainly isn't the last word."""
+    from dagster_quasi.assets.revisions import open_revision
+    from dagster_quasi.assets.vintages import list_vintages
+
+    opened = open_revision(project, vintage, revision)
+    manifest = opened.manifest
+    if revision is None and manifest.snapshot.study_text != project.document.text:
+        tell(f"The study file was edited after {manifest.label}. If that bears on results, `quasi run` updates them.")
+    with suppress(InputError, OSError):  # results stay readable whatever has become of the data
+        folders = list_vintages(project) if vintage is None and isinstance(project.data, Path) else []
+        if manifest.vintage in folders[:-1]:
+            tell(f"This is {manifest.label}. The later vintage {folders[-1]} has no results yet.")
+    return opened
 
 
 def print_table(revision: "Revision", name: str) -> None:
@@ -109,15 +127,13 @@ def report(
 ) -> None:
     """Write one self-contained HTML page, and print where it is."""
     from dagster_quasi.assets.locations import write_bytes
-    from dagster_quasi.assets.revisions import open_revision
     from dagster_quasi.assets.study.loading import open_project
-    from dagster_quasi.estimation.errors import InputError
     from dagster_quasi.pipelines.report.page import Report
 
     if output and output.is_dir():
         raise InputError(f"--output: {output} is a folder. Give a file's name, such as {output / 'report.html'}.")
     project = open_project(study, data=data, results=results)
-    opened = open_revision(project, vintage, revision)
+    opened = _open(project, vintage, revision)
     page = Report(project, opened)
     target = output or project.store.report_file(opened.manifest.vintage, opened.manifest.revision)
     write_bytes(target, page.html().encode())

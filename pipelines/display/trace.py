@@ -25,7 +25,8 @@ def trace_text(records: list[TraceRecord], level: float) -> str:
             heading, write = _WRITERS[kind]
             parts.append("\n".join([heading] * bool(heading) + [line for row in rows for line in write(row)]))
         else:
-            parts.append(text_table(plain_layout(kind.replace("_", " ").capitalize(), pd.DataFrame(rows))))
+            values = pd.DataFrame([row["values"] for row in rows])
+            parts.append(text_table(plain_layout(kind.replace("_", " ").capitalize(), values)))
     return "\n\n".join(parts)
 
 

@@ -11,6 +11,7 @@ from dagster_quasi.assets.revisions import Revision
 from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.store.tables import Workspace
 from dagster_quasi.estimation.database import connect, identifier
+from dagster_quasi.estimation.inference.regression import WEAK_F
 from dagster_quasi.pipelines.display.layouts import interval, setting
 from dagster_quasi.pipelines.display.numbers import beside_error, is_missing, number
 
@@ -105,7 +106,7 @@ def _finding(
     margin = f" ({level} interval for the change: {interval(row)})" if interval(row) else ""
     sentence = f"{cause[0].upper()}{cause[1:]} is estimated to {verb} {outcome} by {size}{margin}."
     details = [f"It applies to {population}.", _basis(row, rows)]
-    if not is_missing(row["first_stage_f"]) and row["first_stage_f"] < 10:
+    if not is_missing(row["first_stage_f"]) and row["first_stage_f"] < WEAK_F:
         details.append(
             f"The first stage is weak (F = {number(row['first_stage_f'], 2)}), so distrust this interval. "
             + _robust_set(row)

@@ -17,6 +17,8 @@ from support.studies import run_study
         ({"panel": "SELECT * FROM units WHERE false"}, r"panel: the query returns no rows"),
         ({"panel": "SELECT id, x, yy FROM units"}, r"study.yaml:\d+: panel: .*yy"),
         ({"panel": "SELECT * FROM unit"}, r"panel: .*units"),
+        ({"panel": "SELECT *, y * 100 AS Y FROM units"}, r"outcomes: the panel has two columns called 'y'"),
+        ({"panel": "SELECT * REPLACE (1 / (x - x) AS y) FROM units"}, r"outcomes: column 'y' is infinite"),
         ({"panel": "SELEC 1"}, r"panel: .*syntax"),
         ({"panel": "SELECT * FROM units; SELECT 1"}, r"one SELECT query"),
         ({"panel": "SET enable_external_access = true"}, r"one SELECT query"),

@@ -75,3 +75,11 @@ def test_fewer_files_and_a_misnamed_file_warn(tmp_path):
 def test_a_name_that_dagster_cannot_hold_is_refused(tmp_path):
     with pytest.raises(InputError, match="Rename the folder"):
         chosen(small_study(tmp_path, {"a...b": FEW}), "a...b")
+
+
+def test_a_displaced_loose_file_and_one_table_in_two_containers_warn(tmp_path):
+    study = small_study(tmp_path)
+    FEW.to_csv(study / "data" / "units.csv")
+    assert "2 files are called units.*" in plan_snapshot(load_study(study), "current").checks[0].message
+    put(study, "archive", FEW)
+    assert "No vintage reads units.csv" in plan_snapshot(load_study(study), "archive").checks[0].message

@@ -80,6 +80,8 @@ def test_csv_and_json_carry_full_precision(tmp_path):
     as_json = json.loads(quasi("show", tmp_path, "estimates", "--format", "json").stdout)
     assert as_csv["estimate"].tolist() == [row["estimate"] for row in as_json] == stored["estimate"].tolist()
     assert as_json[0]["delta"] is None
+    edit(tmp_path, level=0.9)
+    assert "edited after current@1" in quasi("show", tmp_path, "summary").stderr
     assert "Did you mean 'estimates'?" in quasi("show", tmp_path, "estimate", status=2).stderr
 
 

@@ -1,6 +1,7 @@
 """Open files that declare their columns' types: Parquet, Stata, SAS and SPSS."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,25 @@ def open_parquet(name: str, path: Path, connection: Connection) -> RawTable:
     except (pa.ArrowException, OSError, duckdb.Error):
         raise damaged(name, "its Parquet footer can't be read") from None
     columns = [Column(column, sql, type) for column, (sql, type, *_) in zip(names, types, strict=True)]
+    try:
+        short = [column for column in columns if column.type == "FLOAT" and _is_short(connection, query, column.sql)]
+    except duckdb.Error:
+        refuse()
+        raise
+    if short:
+        restored = ", ".join(f"{column.sql}::VARCHAR::DOUBLE AS {column.sql}" for column in short)
+        query = f"SELECT * REPLACE ({restored}) FROM ({query})"
+    columns = [replace(column, type="DOUBLE") if column in short else column for column in columns]
     return RawTable(name=name, query=query, columns=columns, repair=refuse)
+
+
+def _is_short(connection: Connection, query: str, column: str) -> bool:
+    """Say whether 4-byte floats all stand for decimals of up to 6 digits, which they always keep.
+
+    Widened as it is, 2.8 would be 2.79999995, and would miss a cutoff of 2.8.
+    """
+    longer = f"isfinite({column}) AND printf('%.6g', {column}::DOUBLE)::FLOAT <> {column}"
+    return not connection.execute(f"SELECT 1 FROM ({query}) WHERE {longer} LIMIT 1").fetchall()
 
 
 def write_as_parquet(file: SourceFile, kind: str, encoding: str | None, target: Path) -> None:
@@ -90,11 +109,12 @@ def _chunks(file: SourceFile, read: Any, encoding: str | None) -> Iterator[pa.Ta
 def _array(values: Any, name: str, about: Any) -> pa.Array:
     """Type a chunk's column by the file's declaration where its values, all missing, can't."""
     array = pa.array(values, from_pandas=True)
-    if array.type != pa.null():
-        return array
     stored, shown_as = about.readstat_variable_types[name], str(about.original_variable_types.get(name)).upper()
+    number = pa.int64() if stored.startswith("int") else pa.float32() if stored == "float" else pa.float64()
+    if array.type != pa.null():
+        return array.cast(number) if array.type == pa.float64() and stored == "float" else array
     if stored == "string":
         return array.cast(pa.string())
     if shown_as.startswith(("%TD", "%D", "%TC", "DATE", "YYMMDD", "MMDDYY", "DDMMYY", "ADATE", "EDATE", "SDATE")):
         return array.cast(pa.timestamp("us"))
-    return array.cast(pa.int64() if stored.startswith("int") else pa.float64())
+    return array.cast(number)

@@ -137,14 +137,14 @@ def test_declared_types_are_kept_and_widened(tmp_path):
     arrays = {"single": pa.array([0.1, np.nan], pa.float32()), "code": ["12", "13"], "money": [exact, None]}
     pq.write_table(pa.table(arrays), tmp_path / "a.parquet")
     read = read_files(tmp_path / "a.parquet")
-    assert read.columns == {"single": [float(np.float32(0.1)), None], "code": ["12", "13"], "money": [0.202, None]}
+    assert read.columns == {"single": [0.1, None], "code": ["12", "13"], "money": [0.202, None]}
     assert "stored as text" in read.reading.not_numeric["code"]
 
 
 def test_stata_floats_dates_and_text(tmp_path):
     frame = pd.DataFrame({"x": np.float32([0.202, 1]), "day": pd.to_datetime([DAY, None]), "name": ["Zoë", ""]})
     frame.to_stata(tmp_path / "a.dta", convert_dates={"day": "td"}, write_index=False, version=118)
-    expected = {"x": [float(np.float32(0.202)), 1], "day": [DAY, None], "name": ["Zoë", None]}
+    expected = {"x": [0.202, 1], "day": [DAY, None], "name": ["Zoë", None]}
     assert read_files(tmp_path / "a.dta").columns == expected
 
 

@@ -1,0 +1,47 @@
+"""Studies that run, but whose numbers would mislead without a warning."""
+
+import numpy as np
+import pytest
+
+from support.pipeline import small_study, units
+from support.studies import run_study, write_study
+
+
+def statuses(tables):
+    return tables["checks"].groupby("check")["status"].max()
+
+
+def test_whole_number_scores_on_the_cutoff_warn_and_the_remedy_works(tmp_path):
+    frame = units(5000).assign(x=lambda f: (500 + 40 * f["x"]).round())
+    tied, between = (
+        run_study(small_study(tmp_path / name, {"v1": frame}, rule={"sql": f"x >= {name}", "inputs": "x"}))
+        for name in ("500", "499.5")
+    )
+    assert "half-way" in tied["checks"].set_index("check").loc["mass_points", "message"]
+    assert statuses(between)["mass_points"] == "pass"
+    assert tied["decisions"].equals(between["decisions"])
+
+
+def test_a_plain_experiment_needs_no_inputs_and_is_a_sound_instrument(tmp_path):
+    offered, takes = np.random.default_rng(1).integers(0, 2, (2, 1500))
+    frame = units().assign(offered=offered, took=offered * takes, y=lambda f: f["y"] + 3 * f["took"])
+    designs = {"qps": {"deltas": 0.1}, "copula": {"draws": 50, "grid": 9}}
+    keys = {"treatment": "took", "designs": designs}
+    tables = run_study(
+        small_study(tmp_path / "lottery", {"v1": frame}, rule={"sql": 0.5, "recorded": "offered"}, **keys)
+    )
+    estimates = tables["estimates"].query("design == 'qps'").set_index("method")["estimate"]
+    assert estimates["qps_iv_corrected"] == pytest.approx(estimates["iv"])
+    assert statuses(tables)["rule_instrument"] == "pass"
+    by_threshold = frame.assign(took=(frame["x"] >= 0) * takes)
+    assert (
+        statuses(run_study(small_study(tmp_path / "rule", {"v1": by_threshold}, **keys)))["rule_instrument"] == "warn"
+    )
+
+
+def test_short_decimals_stored_in_four_bytes_meet_their_cutoff(tmp_path):
+    frame = units().assign(x=lambda f: (f["x"] + 3).round(1), age=lambda f: f["age"].astype("float32"))
+    keys = {"rule": {"sql": "x >= 2.8", "inputs": "x"}, "outcomes": "y", "designs": {"qps": {"deltas": 0.25}}}
+    tables = run_study(write_study(tmp_path, frame.astype({"x": "float32"}), **keys))
+    assert tables["decisions"]["recommended"].tolist() == (frame["x"] >= 2.8).tolist()
+    assert tables["panel"]["age"].tolist() == frame["age"].astype(float).tolist()

@@ -26,7 +26,8 @@ TEMPLATE = yaml.safe_load((Path(templates.__file__).parent / "cares.yaml").read_
 
 def write_archive(folder):
     """Write an archive the size of a real year's, with the wanted cells scattered among others."""
-    reports = f"""SELECT 700000 + r, 2, printf('%02d%04d', 1 + r % 39, 1 + r // 39), NULL, 1, '10/01/2017', '09/30/2018',
+    reports = f"""SELECT 700000 + r, 2, printf('%02d%04d', 1 + r % 39, 1 + r // 39), NULL, 1,
+        '10/01/2017', '09/30/2018',
         '03/20/2019', 'N', 'N', 'M', 10001, 4, '03/12/2019', 'F', NULL, NULL, '02/27/2019'
         FROM range({REPORTS}) t(r)"""
     queries = {"RPT": reports, "NMRC": cell_rows(CELLS, labels=False), "ALPHA": cell_rows(LABELS, labels=True)}

@@ -53,23 +53,23 @@ def main(folder):
     undisturbed = shutil.copytree(base, folder / "undisturbed")
     seconds = best_time(lambda: run(undisturbed), repeats=1)
     expected = {number: open_revision(open_project(undisturbed), "current", number).tables for number in (1, 2)}
-    outcomes, during = Counter(), Counter()
-    for moment in range(MOMENTS):
-        study = shutil.copytree(base, folder / f"killed-{moment}")
+    published, during = Counter(), Counter()
+    while (moment := published.total()) < MOMENTS:
+        study = shutil.copytree(base, folder / "killed")
         process = start(study)
-        time.sleep(seconds * (0.2 + 0.8 * moment / MOMENTS))  # the first fifth is imports
+        time.sleep(seconds * (0.2 + 0.75 * moment / MOMENTS))  # the first fifth is imports
         process.send_signal(signal.SIGKILL)
         last_line = ["starting", *process.communicate()[1].splitlines()][-1]
-        killed = process.returncode == -signal.SIGKILL
-        outcomes[killed, len(check(study, expected))] += 1
-        during[last_line.split(":")[0].strip()] += killed
-        run(study)
-        assert check(study, expected) == [1, 2]
+        if process.returncode == -signal.SIGKILL:
+            published[len(check(study, expected)) == 2] += 1
+            during[last_line.split(":")[0].strip()] += 1
+            run(study)
+            assert check(study, expected) == [1, 2]
+        else:  # it ended first, so the machine has become quicker
+            seconds *= 0.8
         shutil.rmtree(study)
-    print("| Runs | Killed before publishing | Killed after | Ended before the kill |")
-    print("|---|---|---|---|")
-    print(f"| {MOMENTS} | {outcomes[True, 1]} | {outcomes[True, 2]} | {outcomes[False, 2]} |")
-    print("\nEvery check held. The last step begun:", dict(+during))
+    print(f"{MOMENTS} kills: {published[False]} before the revision was published, and {published[True]} after.")
+    print("Every check held. The last step begun:", dict(during))
 
 
 if __name__ == "__main__":

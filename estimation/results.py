@@ -39,7 +39,10 @@ def make_table(name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> p
     frame = frame.reindex(columns=promised + [column for column in frame.columns if column not in promised])
     if "selected" in promised:
         frame["selected"] = frame["selected"].astype("boolean").fillna(False)
-    return frame.astype({column: _TYPES.get(column, "float64") for column in promised})
+    wanted = {column: _TYPES.get(column, "float64") for column in promised}
+    return frame.assign(
+        **{name: frame[name].astype(kind) for name, kind in wanted.items() if frame[name].dtype != kind}
+    )
 
 
 @dataclass(frozen=True)

@@ -65,9 +65,9 @@ def input_checks(sample: Sample, ball: Ball, near: Flags) -> list[Check]:
         present = ~np.isnan(values)
         # A coarse input can leave the frontier empty, and that is the thing to report.
         close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
-        smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or _mass_points(
-            name, values[close]
-        )
+        smoothness = _mass_points(name, values[close])
+        if smoothness.status == "pass":  # a heap on the cutoff is bunching, which moving the cutoff would only hide
+            smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or smoothness
         checks += [smoothness, _input_scale(name, values[present], scale)]
     return checks
 
@@ -77,7 +77,7 @@ def _tied_with_cutoff(name: str, values: Floats, too_many: float) -> Check | Non
     if not len(counts) or counts.max() < max(too_many, len(values) / 4):
         return None
     message = (
-        f"{counts.max():,} units sit exactly on the boundary, heaped at {name!r} = {levels[counts.argmax()]:g}, and "
+        f"{counts.max():,} units sit exactly on the boundary, at {name!r} = {levels[counts.argmax()]:g}, and "
         "all count on one side. If the input moves in steps, write the cutoff half-way between two of its values "
         "(`>= 59.5` for `>= 60`), which gives the same decisions; with few steps, hold it fixed instead."
     )

@@ -20,8 +20,10 @@ WHICH ?= *_speed
 bench: .venv/.dev
 	@for script in benchmarks/$(WHICH).py; do echo "## $$script"; $(BIN)/python $$script || exit 1; done
 
+# Dagster's packages pin each other. If one is released ahead of the rest, an older pip searches for many minutes.
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet 'pip>=26'
 
 .venv/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Setuptools warns that a folder could shadow the package. Ours install under `dagster_quasi`, so none can.
+INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(BIN)/python -m pip install --quiet
+
 .PHONY: demo test lint bench
 
 demo: .venv/.core
@@ -23,12 +26,12 @@ bench: .venv/.dev
 # Dagster's packages pin each other. If one is released ahead of the rest, an older pip searches for many minutes.
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet 'pip>=26'
+	$(INSTALL) 'pip>=26'
 
 .venv/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $@ .venv/.core

@@ -5,7 +5,7 @@ import sqlite3
 
 import duckdb
 
-from dagster_quasi.assets.cluster import ClusterError
+from dagster_quasi.assets.steps.cluster import ClusterError
 from dagster_quasi.assets.store.store import DamagedStore
 from dagster_quasi.estimation.database import first_line
 from dagster_quasi.estimation.errors import InputError

@@ -6,14 +6,14 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.figures import design_figures
-from dagster_quasi.assets.steps.columns import find_column
+from dagster_quasi.assets.designs.figures import design_figures
+from dagster_quasi.assets.preparation.decisions import decided_columns
+from dagster_quasi.assets.preparation.reading import source_step_name
 from dagster_quasi.assets.steps.execution import Execution
-from dagster_quasi.assets.steps.plan import decided_columns
-from dagster_quasi.assets.steps.reading import source_step_name
 from dagster_quasi.assets.steps.step import Step
 from dagster_quasi.assets.store.records import StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace
+from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.results import Check
 
 PREVIEW_ROWS, PREVIEW_COLUMNS, MESSAGES_SHOWN = 10, 25, 20

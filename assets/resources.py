@@ -10,7 +10,7 @@ from dagster_quasi.assets.metadata import STEP_KEY
 from dagster_quasi.assets.revisions import open_revision
 from dagster_quasi.assets.store.tables import Workspace, to_frame
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.vintages import in_order, list_vintages
+from dagster_quasi.assets.vintages.folders import in_order, list_vintages
 
 
 class DaskCluster(dg.ConfigurableResource):

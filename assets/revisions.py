@@ -12,7 +12,7 @@ from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.store.tables import Tables
 from dagster_quasi.assets.study.document import parse_document
 from dagster_quasi.assets.study.loading import Project, open_project, read_study
-from dagster_quasi.assets.vintages import in_order
+from dagster_quasi.assets.vintages.folders import in_order
 from dagster_quasi.estimation.errors import InputError, suggestion
 
 if TYPE_CHECKING:

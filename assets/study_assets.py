@@ -7,21 +7,22 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.cluster import cluster_mapper
-from dagster_quasi.assets.failures import describe_failure
+from dagster_quasi.assets.failures import BAD_INPUT, describe_failure
 from dagster_quasi.assets.metadata import asset_key, check_results, check_specs, figure_metadata, step_metadata
 from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name, tables_key
-from dagster_quasi.assets.snapshot import keep_inputs, plan_snapshot
-from dagster_quasi.assets.steps.execution import Execution, NotMaterialized, publish
+from dagster_quasi.assets.steps.cluster import cluster_mapper
+from dagster_quasi.assets.steps.execution import Execution, NotMaterialized
 from dagster_quasi.assets.steps.plan import dependencies, plan_steps
+from dagster_quasi.assets.steps.publishing import publish
 from dagster_quasi.assets.steps.step import Step
 from dagster_quasi.assets.store.records import RawFile, Snapshot, digest
 from dagster_quasi.assets.study.document import parse_document
 from dagster_quasi.assets.study.loading import Project, read_study
 from dagster_quasi.assets.study.schema import Study
-from dagster_quasi.assets.upstream import keep_asset_value
-from dagster_quasi.assets.vintage_check import SNAPSHOT_CHECKS
-from dagster_quasi.assets.vintages import patterns
+from dagster_quasi.assets.vintages.checks import SNAPSHOT_CHECKS
+from dagster_quasi.assets.vintages.folders import patterns
+from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
+from dagster_quasi.assets.vintages.upstream import keep_asset_value
 
 progress = logging.getLogger("dagster_quasi.progress")
 
@@ -58,7 +59,7 @@ def plain_failures() -> Iterator[None]:
         yield
     except Exception as error:
         if described := describe_failure(error):
-            raise dg.Failure(described[0], allow_retries=described[1] != 2) from error
+            raise dg.Failure(described[0], allow_retries=described[1] != BAD_INPUT) from error
         raise
 
 

@@ -12,10 +12,10 @@ from distributed import LocalCluster
 from measure import best_time
 from sklearn.ensemble import RandomForestRegressor
 
-from dagster_quasi.assets.cluster import cluster_mapper
-from dagster_quasi.assets.snapshot import keep_inputs, plan_snapshot
+from dagster_quasi.assets.steps.cluster import cluster_mapper
 from dagster_quasi.assets.steps.execution import Execution
 from dagster_quasi.assets.study.loading import load_study
+from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
 
 UNITS, INPUTS, DRAWS = 64_000, ["x1", "x2", "x3"], 1000
 

@@ -13,7 +13,7 @@ from scipy import special
 from sklearn.ensemble import RandomForestRegressor
 
 from dagster_quasi.estimation import Model, Rule, quasi_propensity
-from dagster_quasi.estimation.qps.analysis import analyse
+from dagster_quasi.estimation.qps.estimator import analyse
 from dagster_quasi.estimation.qps.sample import Ball, Sample, Specification
 
 POOL, UNITS, REPLICATIONS, DRAWS = 50_000, 10_000, 500, 400

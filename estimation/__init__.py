@@ -1,15 +1,22 @@
 """The mathematics: rules, scores and the four designs. Nothing here imports Dagster."""
 
-from dagster_quasi.estimation.comonotone import ComonotoneResult, comonotone_effects
-from dagster_quasi.estimation.copula import CopulaResult, copula_effects
-from dagster_quasi.estimation.kink import KinkResult, kink_effects
-from dagster_quasi.estimation.qps import QPSResult, qps_effects, quasi_propensity
-from dagster_quasi.estimation.rules import Model, Rule, referenced_columns
-from dagster_quasi.estimation.summary import summary_table
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dagster_quasi.estimation.errors import InputError
+
+if TYPE_CHECKING:
+    from dagster_quasi.estimation.comonotone import ComonotoneResult, comonotone_effects
+    from dagster_quasi.estimation.copula import CopulaResult, copula_effects
+    from dagster_quasi.estimation.kink import KinkResult, kink_effects
+    from dagster_quasi.estimation.qps import QPSResult, qps_effects, quasi_propensity
+    from dagster_quasi.estimation.rules import Model, Rule, referenced_columns
+    from dagster_quasi.estimation.summary import summary_table
 
 __all__ = [
     "ComonotoneResult",
     "CopulaResult",
+    "InputError",
     "KinkResult",
     "Model",
     "QPSResult",
@@ -22,3 +29,24 @@ __all__ = [
     "referenced_columns",
     "summary_table",
 ]
+
+# Imported on first use: the designs take a second to load, and most commands need none of them.
+_EXPORTS = {
+    "comonotone": ("ComonotoneResult", "comonotone_effects"),
+    "copula": ("CopulaResult", "copula_effects"),
+    "kink": ("KinkResult", "kink_effects"),
+    "qps": ("QPSResult", "qps_effects", "quasi_propensity"),
+    "rules": ("Model", "Rule", "referenced_columns"),
+    "summary": ("summary_table",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _EXPORTS.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

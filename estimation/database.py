@@ -54,3 +54,8 @@ def first_line(error: Exception) -> str:
     """Return DuckDB's message without its echo of the query, which would show our SQL and not the user's."""
     lines = str(error).split("\n\nLINE ")[0].split("\nLINE ")[0].splitlines()
     return " ".join(line.strip() for line in lines if line.strip())
+
+
+def find_column(name: str, columns: Iterable[str]) -> str | None:
+    """Match a name as SQL does, ignoring letter case."""
+    return next((column for column in columns if column.lower() == name.lower()), None)

@@ -1,6 +1,7 @@
 """The look that all figures share. Figures are drawn from result tables alone, so a stored revision can be drawn."""
 
 from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#767676"
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#E69F00", "#56B4E9", "#000000")
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,6 @@ class Plot:
         return self.render("png")
 
     def render(self, kind: str, dpi: int = 130) -> bytes:
-        from io import BytesIO
-
         buffer = BytesIO()
         self.figure.savefig(buffer, format=kind, dpi=dpi)
         return buffer.getvalue()
@@ -46,6 +46,13 @@ def new_figure(rows: int = 1, columns: int = 1, *, height: float = 3.4, **option
         axis.grid(color="#E8E8E8", linewidth=0.6)
         axis.set_axisbelow(True)
     return figure, axes
+
+
+def add_legend(figure: "Figure", columns: int, **options: Any) -> None:
+    """Put one legend above all the axes, with each label once."""
+    entries = {text: each for axis in figure.axes for each, text in zip(*axis.get_legend_handles_labels(), strict=True)}
+    style = {"loc": "outside upper center", "frameon": False, "fontsize": "small", **options}
+    figure.legend(list(entries.values()), list(entries), ncols=columns, **style)
 
 
 def label(text: object) -> str:

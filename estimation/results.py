@@ -1,6 +1,6 @@
 """What every design hands back: tables with fixed columns, and verdicts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from types import MappingProxyType
 from typing import Any, Literal
@@ -88,3 +88,30 @@ class Result:
 
 def _rebuild(kind: type[Result], fields: dict[str, Any]) -> Result:
     return kind(**fields)
+
+
+class Rows:
+    """Collects a design's rows by table."""
+
+    def __init__(self, tables: Mapping[str, Mapping[str, str]], **labels: Any) -> None:
+        """`tables` gives the types of each table's columns beyond the promised ones; `labels` go on every row."""
+        self._columns, self._labels = tables, labels
+        self._parts: dict[str, list[Mapping[str, Any]]] = {name: [] for name in tables}
+
+    def add(self, table: str, rows: pd.DataFrame | Sequence[Mapping[str, Any]], **labels: Any) -> None:
+        records = rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows
+        self._parts[table] += [{**record, **self._labels, **labels} for record in records]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        for name, parts in self._parts.items():
+            frame = pd.DataFrame(parts, columns=[*COLUMNS.get(name, "").split(), *self._columns[name]])
+            frame = frame.astype(dict(self._columns[name]))
+            tables[name] = make_table(name, frame) if name in COLUMNS else frame
+        return tables
+
+
+def rows_where(table: pd.DataFrame, **values: Any) -> pd.DataFrame:
+    for column, value in values.items():
+        table = table[table[column] == value]
+    return table

@@ -8,7 +8,7 @@ from pathlib import Path
 import dagster as dg
 from pydantic import BaseModel
 
-from dagster_quasi.assets.locations import location
+from dagster_quasi.assets.store.locations import location
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.pipelines.definitions import project_definitions
 from dagster_quasi.pipelines.templates import write_template

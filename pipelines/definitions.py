@@ -8,9 +8,9 @@ import dagster as dg
 from dagster_quasi.assets.resources import DaskCluster, cluster_key, table_loader, tables_key, vintage_partitions
 from dagster_quasi.assets.study.loading import Project, load_study
 from dagster_quasi.assets.study_assets import study_assets
+from dagster_quasi.pipelines.automation.schedule import fetch_job, study_schedule
+from dagster_quasi.pipelines.automation.sensor import vintage_sensor
 from dagster_quasi.pipelines.report.asset import report_asset
-from dagster_quasi.pipelines.schedule import fetch_job, study_schedule
-from dagster_quasi.pipelines.sensor import vintage_sensor
 
 
 def study_definitions(

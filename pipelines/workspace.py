@@ -18,7 +18,7 @@ def _studies() -> list[str]:
     if named := os.environ.get("QUASI_STUDIES"):
         listed = [named] if Path(named).exists() else named.replace(",", os.pathsep).split(os.pathsep)
         return [study.strip() for study in listed if study.strip()]
-    from dagster_quasi.pipelines.demo import ensure_demo
+    from dagster_quasi.pipelines.demo.truth import ensure_demo
 
     ensure_demo(Path(DEMO_FOLDER))
     return [DEMO_FOLDER]

@@ -11,7 +11,6 @@ import pandas as pd
 
 from dagster_quasi.assets.audit.history import changes
 from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.steps.execution import Execution
 from dagster_quasi.assets.steps.plan import plan_steps
 from dagster_quasi.assets.steps.recording import record_step
@@ -20,7 +19,7 @@ from dagster_quasi.assets.store.records import Snapshot
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.store.tables import Tables, Workspace, to_frame
 from dagster_quasi.assets.study.schema import Study
-from dagster_quasi.estimation.database import connect, identifier, literal
+from dagster_quasi.estimation.database import connect, find_column, identifier, literal
 from dagster_quasi.estimation.errors import InputError
 
 PARTS = ("sample", "rule", "outcomes", "other")

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.store.records import Manifest, StepRecord
-from dagster_quasi.assets.vintages import CURRENT
+from dagster_quasi.assets.vintages.folders import CURRENT
+from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.errors import InputError, suggestion
 
 TraceRecord = dict[str, Any]

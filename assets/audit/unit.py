@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import pandas as pd
 
 from dagster_quasi.assets.audit.trace import TraceRecord, file_records, revision_record
-from dagster_quasi.assets.decisions import study_rule
+from dagster_quasi.assets.preparation.decisions import study_rule
 from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.store.tables import Workspace, to_frame
-from dagster_quasi.estimation.database import connect, identifier, literal
+from dagster_quasi.estimation.database import connect, find_column, identifier, literal
 from dagster_quasi.estimation.errors import InputError
 
 _UNIT_TABLES = ("decisions", "scores", "neighbors", "unit_effects")

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dagster_quasi.assets.preparation.reading import source_step_name
 from dagster_quasi.assets.revisions import Revision, published_vintages
-from dagster_quasi.assets.snapshot import content_of, original_location
 from dagster_quasi.assets.steps.execution import Execution
-from dagster_quasi.assets.steps.reading import source_step_name
 from dagster_quasi.assets.store.records import Manifest, RawFile, StoredTable
 from dagster_quasi.assets.store.store import DamagedStore, Store
 from dagster_quasi.assets.store.tables import Workspace, to_frame
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.snapshot import content_of, original_location
 from dagster_quasi.estimation.errors import InputError
 
 # Parallel sums differ in the last digit, and an iterative fit carries that a few digits further.

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from dagster_quasi.assets.options import Options
 from dagster_quasi.assets.steps.step import Step
+from dagster_quasi.assets.study.options import Options
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.plots import Plot
 

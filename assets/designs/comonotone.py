@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
-from dagster_quasi.assets.decisions import rule_outline, study_rule
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.options import Names, as_list
+from dagster_quasi.assets.preparation.decisions import rule_outline, study_rule
 from dagster_quasi.assets.steps.step import Outcome, Step
-from dagster_quasi.estimation.comonotone.estimator import CHECKS, TABLES, UNIT_COLUMNS, extrapolate, require_affordable
+from dagster_quasi.assets.study.options import Names, NullIsNone, as_list
+from dagster_quasi.estimation.comonotone.checks import CHECKS
+from dagster_quasi.estimation.comonotone.estimator import TABLES, UNIT_COLUMNS, extrapolate, require_affordable
 from dagster_quasi.estimation.comonotone.figures import comonotone_figures
 from dagster_quasi.estimation.comonotone.neighbors import NEIGHBOR_CHECKS, find_neighbors
 from dagster_quasi.estimation.comonotone.policies import Policy
@@ -34,7 +35,7 @@ class Comonotone(Design):
     )
 
     covariates: Names | None = None
-    scale: Annotated[str, BeforeValidator(lambda scale: "none" if scale is None else scale)] = "sd"
+    scale: Annotated[str, NullIsNone] = "sd"
     kernel: str = "gaussian"
     bandwidth: Any = "cv"
     condition_on: Names = Field(default_factory=list)

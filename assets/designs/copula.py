@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 import pandas as pd
 from pydantic import Field, field_validator
 
-from dagster_quasi.assets.decisions import rule_outline, study_rule
 from dagster_quasi.assets.designs.distributional import DistributionalDesign
-from dagster_quasi.assets.options import Names
+from dagster_quasi.assets.preparation.decisions import rule_outline, study_rule
 from dagster_quasi.assets.steps.step import Outcome, Step
+from dagster_quasi.assets.study.options import Names
 from dagster_quasi.estimation.copula.checks import CHECKS
 from dagster_quasi.estimation.copula.estimator import TABLES, copula_effects
 from dagster_quasi.estimation.copula.figures import copula_figures

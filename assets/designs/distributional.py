@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BeforeValidator, Field, field_validator
 
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.options import as_list
+from dagster_quasi.assets.study.options import as_list
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.inference.effects import DECILES, check_request
+from dagster_quasi.estimation.inference.request import DECILES, check_request
 
 if TYPE_CHECKING:
     from dagster_quasi.assets.study.schema import Study

@@ -10,27 +10,25 @@ import pandas as pd
 import pyarrow as pa
 from pydantic import BeforeValidator, Field, field_validator
 
-from dagster_quasi.assets.decisions import rule_options, rule_outline, study_rule
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.options import Sql, as_list
+from dagster_quasi.assets.preparation.decisions import rule_options, rule_outline, study_rule
 from dagster_quasi.assets.steps.step import Outcome, Step
-from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.assets.study.options import NullIsNone, Sql, as_list
 from dagster_quasi.estimation.plots import Plot
-from dagster_quasi.estimation.qps.analysis import CHECKS, analyse
-from dagster_quasi.estimation.qps.diagnostics import MANIPULATION_DELTA
+from dagster_quasi.estimation.qps.checks import CHECKS, MANIPULATION_DELTA
+from dagster_quasi.estimation.qps.estimator import analyse
 from dagster_quasi.estimation.qps.figures import qps_figures
 from dagster_quasi.estimation.qps.policies import policy_rules
 from dagster_quasi.estimation.qps.sample import Ball, Sample, Specification
-from dagster_quasi.estimation.qps.scales import given_scales, input_scales
-from dagster_quasi.estimation.qps.scores import DEFAULT_DELTAS, MAX_DELTAS, Scorer, require_scorable, scores_table
 from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.scores.scales import given_scales, input_scales
+from dagster_quasi.estimation.scores.scorer import DEFAULT_DELTAS, MAX_DELTAS, Scorer, require_scorable, scores_table
 
 if TYPE_CHECKING:
     from dagster_quasi.assets.steps.context import StepContext
     from dagster_quasi.assets.study.schema import Study
 
 KEY = "designs.qps"
-_SCORE_COLUMNS = ("delta", "qps", "frontier", "exact", "qps_wide")
 _ROLES = ("outcomes", "treatment", "balance", "controls", "cluster", "weights")
 
 Deltas = Annotated[list[Annotated[float, Field(gt=0)]], BeforeValidator(as_list)]
@@ -46,7 +44,7 @@ class QPS(Design):
     deltas: Deltas = Field(default=list(DEFAULT_DELTAS), min_length=1, max_length=MAX_DELTAS)
     draws: int = Field(default=1000, ge=1)
     exact: bool = True
-    scale: Any = "sd"
+    scale: Annotated[Any, NullIsNone] = "sd"
     trim: float = Field(default=0, ge=0, lt=0.5)
     policies: dict[str, Sql] = Field(default_factory=dict)
 
@@ -57,17 +55,10 @@ class QPS(Design):
             raise ValueError(f"{repeated[0]:g} is listed twice; remove one")
         return sorted(deltas)
 
-    @field_validator("scale", mode="before")
-    @classmethod
-    def _null_is_none(cls, scale: Any) -> Any:
-        return "none" if scale is None else scale
-
     def steps(self, study: "Study") -> list[Step]:
         rule = rule_outline(study)
         require_scorable(rule, self.draws, 1, f"{KEY}.draws")
         given_scales(self.scale, rule.inputs, f"{KEY}.scale")
-        if study.id_column.lower() in _SCORE_COLUMNS:
-            raise InputError(f"id: the scores table has its own column {study.id_column!r}. Rename the id in `panel`.")
         scoring = [self._scores_step(study, "scores", self.deltas, "Each unit's quasi propensity score at each δ.")]
         if MANIPULATION_DELTA not in self.deltas:
             description = f"The scores at δ = {MANIPULATION_DELTA}, where the test for manipulation always runs."

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
-from dagster_quasi.assets.options import Names, Options
+from dagster_quasi.assets.study.options import Names, Options
 from dagster_quasi.estimation.results import Check
 
 
@@ -36,6 +36,7 @@ class Source(Options):
 
     version: ClassVar[str]  # raise it when the same files would give another table
     check_names: ClassVar[tuple[str, ...]] = ()
+    inherits_in_parts: ClassVar[bool] = False  # `select_files` may mix several vintages' files
 
     format: str = "table"
     files: Names = Field(default_factory=list)

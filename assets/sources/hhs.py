@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, Field, field_validator
 
 from dagster_quasi.assets.sources.base import Reading, SourceFile
-from dagster_quasi.assets.sources.reading.archives import natural_order
 from dagster_quasi.assets.sources.reading.conversion import select_known
 from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, Reader, reading
+from dagster_quasi.assets.store.locations import natural_order
 from dagster_quasi.estimation.database import identifier
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.results import Check

@@ -9,7 +9,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dagster_quasi.assets.locations import Location
+from dagster_quasi.assets.store.locations import Location
 from dagster_quasi.assets.store.records import StoredFile
 from dagster_quasi.assets.store.store import Store
 

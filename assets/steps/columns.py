@@ -1,36 +1,34 @@
 """Matching the columns that a study names to those that its panel has, and refusing any that weren't read for sure."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
+from dagster_quasi.assets.preparation.decisions import decided_columns
+from dagster_quasi.assets.preparation.reading import source_step_name, unsettled
+from dagster_quasi.assets.steps.recording import UNIT_TABLES
 from dagster_quasi.assets.steps.step import Step
 from dagster_quasi.assets.store.records import StepRecord
+from dagster_quasi.assets.store.store import Store
+from dagster_quasi.assets.store.tables import Workspace
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.estimation.database import connect, find_column, identifier
 from dagster_quasi.estimation.errors import InputError, suggestion
 
 NUMERIC_KEYS = ("outcomes", "balance", "controls", "weights", "treatment", "rule.inputs")
 
 
-def find_column(name: str, columns: Iterable[str]) -> str | None:
-    """Match a name as SQL does, ignoring letter case."""
-    return next((column for column in columns if column.lower() == name.lower()), None)
+class UnitColumns:
+    """The columns with a value for each unit: the panel's, and those that the rule makes."""
 
-
-def unsettled(sources: Mapping[str, StepRecord], kind: str, origins: Iterable[Sequence[str]]) -> str | None:
-    """Return the reader's refusal of the first (source, column) of `origins` that is `ambiguous` or `not_numeric`."""
-    for source, column in origins:
-        messages = sources[source].notes.get(kind, {})
-        if found := find_column(column, messages):
-            return str(messages[found])
-    return None
-
-
-class PanelColumns:
-    def __init__(self, panel: StepRecord, sources: Mapping[str, StepRecord], decided: Sequence[str]) -> None:
+    def __init__(self, study: Study, store: Store, records: Mapping[str, StepRecord]) -> None:
+        """`records` has the finished steps, the panel among them, and gains `decisions` before any step reads that."""
+        self._study, self._store, self._records, panel = study, store, records, records["panel"]
         self._types = panel.tables["panel"].columns
         self._origins: dict[str, list[list[str]]] = panel.notes.get("origins", {})
         self._repeated: list[str] = panel.notes.get("repeated_columns", [])
-        self._sources, self._decided = sources, decided
+        self._sources = {name: records[step] for name in study.sources if (step := source_step_name(name)) in records}
+        self._decided = decided_columns(study)
 
-    def validate(self, steps: Sequence[Step]) -> None:
+    def validate(self, steps: Iterable[Step]) -> None:
         for step in steps:
             for key, names in step.columns.items():
                 for name in names:
@@ -50,6 +48,40 @@ class PanelColumns:
         refusal = unsettled(self._sources, "ambiguous", self._origins.get(column, []))
         if refusal := refusal or (key in NUMERIC_KEYS and self._text_refusal(column)) or None:
             raise InputError(refusal)
+
+    def resolve(self, step: Step) -> dict[str, tuple[str, str]]:
+        """Return the table and the column there of each name that the step declares, and of the id."""
+        decided = self._decided if step.name != "decisions" else []
+        resolved = {}
+        for key, names in {"id": [self._study.id_column], **step.columns}.items():
+            for name in names:
+                if column := find_column(name, decided):
+                    resolved[name] = ("decisions", column)
+                    self._refuse_namesake(key, column)
+                elif column := find_column(name, self._types):
+                    resolved[name] = ("panel", column)
+                else:
+                    raise InputError(f"{key}: {name!r} is made by the rule, so the rule can't read it here.")
+        return resolved
+
+    def _refuse_namesake(self, key: str, column: str) -> None:
+        """The study may name a column that both the panel and the rule have only if the two agree."""
+        study, namesake = self._study, find_column(column, self._types)
+        by_default = key == "treatment" and not (study.treatment or (study.rule and study.rule.recorded))
+        if namesake is None or key not in NUMERIC_KEYS or by_default:
+            return
+        with Workspace(self._store) as workspace, connect() as connection:
+            panel, decisions = (workspace.scan(self._records[name].tables[name]) for name in UNIT_TABLES)
+            [(differing,)] = connection.execute(
+                f"SELECT count(*) FROM {panel} p POSITIONAL JOIN {decisions} d WHERE "
+                f"TRY_CAST(p.{identifier(namesake)} AS DOUBLE) IS DISTINCT FROM "
+                f"TRY_CAST(d.{identifier(column)} AS DOUBLE)"
+            ).fetchall()
+        if differing:
+            raise InputError(
+                f"{key}: both the panel and the rule have a column {column!r}, and they differ for {differing:,} "
+                "units. Rename the panel's, then name the one that you mean."
+            )
 
     def explain(self, step: Step, error: InputError) -> str | None:
         """If a step failed on a column of numbers mixed with text, return the reader's message, which has the line."""

@@ -8,13 +8,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dagster_quasi.assets.locations import bring
 from dagster_quasi.assets.steps.blocks import BlockTask, block_ranges
-from dagster_quasi.assets.steps.columns import find_column
+from dagster_quasi.assets.store.locations import bring
 from dagster_quasi.assets.store.records import RawFile, Snapshot, StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace, column_types, to_frame
 from dagster_quasi.assets.study.schema import Study
-from dagster_quasi.estimation.database import Connection, connect, identifier, lock
+from dagster_quasi.estimation.database import Connection, connect, find_column, identifier, lock
 from dagster_quasi.estimation.parallel import Mapper
 
 
@@ -60,10 +59,6 @@ class StepContext:
     def table(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load a table of an `upstream` step, in its stored order."""
         return self.load(self._upstream_tables()[name], columns)
-
-    def table_files(self, name: str) -> list[Path]:
-        """Return the local Parquet files of an `upstream` step's table, in order, to read a large one in pieces."""
-        return self.workspace.files(self._upstream_tables()[name])
 
     def _upstream_tables(self) -> dict[str, StoredTable]:
         return {name: table for record in self.upstream.values() for name, table in record.tables.items()}

@@ -1,4 +1,4 @@
-"""Running one snapshot's steps through the cache, and publishing them as a revision."""
+"""Running one snapshot's steps through the cache."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,22 +7,22 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from dagster_quasi.assets.locations import Location, bring
-from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.snapshot import changed_during_run, content_of, keep_inputs, original_location, plan_snapshot
-from dagster_quasi.assets.steps.columns import NUMERIC_KEYS, PanelColumns, find_column
+from dagster_quasi.assets.steps.columns import UnitColumns
 from dagster_quasi.assets.steps.context import StepContext
-from dagster_quasi.assets.steps.plan import decided_columns, dependencies, plan_steps
-from dagster_quasi.assets.steps.reading import source_step_name
-from dagster_quasi.assets.steps.recording import UNIT_TABLES, now, record_step
+from dagster_quasi.assets.steps.plan import dependencies, plan_steps
+from dagster_quasi.assets.steps.recording import now, record_step
 from dagster_quasi.assets.steps.step import Step
+from dagster_quasi.assets.store.locations import Location, bring
 from dagster_quasi.assets.store.records import Manifest, RawFile, Snapshot, StepRecord, digest
 from dagster_quasi.assets.store.store import DamagedStore, Store
 from dagster_quasi.assets.store.tables import Workspace
 from dagster_quasi.assets.study.document import parse_document
-from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study.schema import Study
-from dagster_quasi.estimation.database import connect, identifier
+from dagster_quasi.assets.vintages.snapshot import (
+    changed_during_run,
+    content_of,
+    original_location,
+)
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.parallel import Mapper
 
@@ -43,6 +43,7 @@ class Execution:
     report: Callable[[str], None] = lambda message: None
     records: dict[str, StepRecord] = field(default_factory=dict)
     computed: list[str] = field(default_factory=list)  # the steps that the cache couldn't supply
+    _columns: UnitColumns | None = field(default=None, init=False)
 
     @cached_property
     def steps(self) -> dict[str, Step]:
@@ -96,50 +97,15 @@ class Execution:
             }
         )
 
-    @cached_property
-    def _panel_columns(self) -> PanelColumns:
-        """Every step's columns are checked as soon as any step asks, so that no heavy work comes before a refusal."""
-        names = {name: source_step_name(name) for name in self.study.sources}
-        sources = {name: self.records[step] for name, step in names.items() if step in self.records}
-        columns = PanelColumns(self.records["panel"], sources, decided_columns(self.study))
-        columns.validate(list(self.steps.values()))
-        return columns
-
     def _unit_columns(self, step: Step, inputs: Mapping[str, StepRecord]) -> dict[str, tuple[str, str]]:
         if "panel" not in inputs:
             return {}
-        self._panel_columns  # noqa: B018 - validates
-        decided = decided_columns(self.study) if step.name != "decisions" else []
-        resolved = {}
-        for key, names in {"id": [self.study.id_column], **step.columns}.items():
-            for name in names:
-                if column := find_column(name, decided):
-                    resolved[name] = ("decisions", column)
-                    self._refuse_namesake(key, column, inputs)
-                elif column := find_column(name, inputs["panel"].tables["panel"].columns):
-                    resolved[name] = ("panel", column)
-                else:
-                    raise InputError(f"{key}: {name!r} is made by the rule, so the rule can't read it here.")
-        return resolved
-
-    def _refuse_namesake(self, key: str, column: str, inputs: Mapping[str, StepRecord]) -> None:
-        """The study may name a column that both the panel and the rule have only if the two agree."""
-        panel, decisions = (inputs[name].tables[name] for name in UNIT_TABLES)
-        namesake = find_column(column, panel.columns)
-        by_default = key == "treatment" and not (self.study.treatment or (self.study.rule and self.study.rule.recorded))
-        if namesake is None or key not in NUMERIC_KEYS or by_default:
-            return
-        with Workspace(self.store) as workspace, connect() as connection:
-            differing = connection.execute(
-                f"SELECT count(*) FROM {workspace.scan(panel)} p POSITIONAL JOIN {workspace.scan(decisions)} d WHERE "
-                f"TRY_CAST(p.{identifier(namesake)} AS DOUBLE) IS DISTINCT FROM "
-                f"TRY_CAST(d.{identifier(column)} AS DOUBLE)"
-            ).fetchall()[0][0]
-        if differing:
-            raise InputError(
-                f"{key}: both the panel and the rule have a column {column!r}, and they differ for {differing:,} "
-                "units. Rename the panel's, then name the one that you mean."
-            )
+        if self._columns is None:
+            # Every step's columns are checked as soon as any step asks, so that no heavy work comes before a refusal.
+            columns = UnitColumns(self.study, self.store, self.records)
+            columns.validate(self.steps.values())
+            self._columns = columns
+        return self._columns.resolve(step)
 
     def _compute(self, step: Step, key: str, inputs: Mapping[str, StepRecord]) -> StepRecord:
         self.report(f"{step.name}: computing")
@@ -192,26 +158,6 @@ class Execution:
             yield result
 
     def _explain(self, step: Step, error: InputError) -> str:
-        validated = vars(self).get("_panel_columns")
-        message = (validated and validated.explain(step, error)) or str(error)
+        message = (self._columns and self._columns.explain(step, error)) or str(error)
         document = parse_document(self.snapshot.study_text, self.snapshot.study_file)
         return document.locate(message, within=tuple(step.name.split("/")))
-
-
-def publish(project: Project, execution: Execution, run_id: str | None = None, *, compute: bool = True) -> Manifest:
-    """Publish a finished execution, unless its inputs have moved on: then it may stand on a half-copied file."""
-    manifest, snapshot = execution.manifest(run_id, compute=compute), execution.snapshot
-    present = plan_snapshot(project.reloaded(), snapshot.vintage, snapshot.sources)
-    if present.fingerprint != snapshot.fingerprint:
-        before = [file for files in snapshot.sources.values() for file in files]
-        changed = [file.name for files in present.sources.values() for file in files if file not in before]
-        raise changed_during_run(changed[0] if changed else "The study, a model or the set of files")
-    return project.store.publish(manifest)
-
-
-def run_vintage(project: Project, vintage: str) -> Revision:
-    """Run and publish a vintage in this process, without Dagster."""
-    snapshot = plan_snapshot(project, vintage)
-    keep_inputs(project, snapshot)
-    execution = Execution(study=project.study, snapshot=snapshot, store=project.store, data=project.data)
-    return Revision(project.store, publish(project, execution))

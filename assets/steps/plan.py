@@ -5,13 +5,13 @@ from functools import partial
 
 import pandas as pd
 
-from dagster_quasi.assets.decisions import decisions_step
-from dagster_quasi.assets.panel import panel_step
+from dagster_quasi.assets.preparation.decisions import decided_columns, decisions_step
+from dagster_quasi.assets.preparation.panel import panel_step
+from dagster_quasi.assets.preparation.reading import source_step
+from dagster_quasi.assets.preparation.summary import summary_step
 from dagster_quasi.assets.steps.context import StepContext
-from dagster_quasi.assets.steps.reading import source_step
 from dagster_quasi.assets.steps.step import Outcome, Step
 from dagster_quasi.assets.study.schema import Study
-from dagster_quasi.assets.summary import summary_step
 from dagster_quasi.estimation.results import COLUMNS, checks_table, make_table
 
 
@@ -30,11 +30,6 @@ def plan_steps(study: Study) -> list[Step]:
                 makers.setdefault(table, []).append(step.name)
     steps += [_stack_step(table, names) for table, names in makers.items()]
     return [*steps, _checks_step(steps)]
-
-
-def decided_columns(study: Study) -> list[str]:
-    """Return the unit columns that come from `decisions` and not from the panel."""
-    return ["recommended", *study.rule.outputs] if study.rule else []
 
 
 def dependencies(study: Study, step: Step) -> list[str]:

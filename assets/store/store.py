@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 
-from dagster_quasi.assets.locations import Location, bring, children, put_file, sha256_of, write_new
+from dagster_quasi.assets.store.locations import Location, bring, children, put_file, sha256_of, write_new
 from dagster_quasi.assets.store.records import (
     FORMAT_VERSION,
     Manifest,

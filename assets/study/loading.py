@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dagster_quasi.assets.locations import Location, children, location
+from dagster_quasi.assets.store.locations import Location, children, location
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.study.document import Document, parse_document, read_text
 from dagster_quasi.estimation.errors import InputError

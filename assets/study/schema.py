@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import AfterValidator, Field, SerializeAsAny, field_validator, model_validator
 
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.options import Names, Options, Sql
 from dagster_quasi.assets.sources.base import Source
+from dagster_quasi.assets.study.options import Names, Options, Sql
 
 ROW_NUMBER = "row"
 

@@ -6,8 +6,7 @@ from scipy.spatial import KDTree
 from dagster_quasi.estimation.comonotone.sample import Sample, Stratum
 from dagster_quasi.estimation.comonotone.specification import DESIGN
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.inference.binning import distinct_rows
-from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.inference.sample import Floats, distinct_rows
 from dagster_quasi.estimation.results import Check
 
 SEARCHED_POINTS = 20_000
@@ -49,7 +48,7 @@ def check_assignment(sample: Sample) -> Check:
 
 def _one_unit_a_point(sample: Sample, stratum: Stratum) -> np.ndarray:
     """Return a unit at each distinct point, in a shuffled order that depends only on the points."""
-    labels = distinct_rows(stratum.x)
+    labels = distinct_rows(stratum.x.T)
     treated, units = np.bincount(labels, stratum.treated), np.bincount(labels)
     if (shared := (treated > 0) & (treated < units)).any():
         there = labels == shared.argmax()

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.comonotone import diagnostics
+from dagster_quasi.estimation.comonotone.checks import (
+    NULL,
+    agreement_check,
+    falsification_check,
+    falsification_test,
+    fit_checks,
+    policy_checks,
+    support_check,
+)
 from dagster_quasi.estimation.comonotone.figures import comonotone_figures
 from dagster_quasi.estimation.comonotone.fit import Fit, Frontier, fit_stratum
 from dagster_quasi.estimation.comonotone.neighbors import find_neighbors
@@ -22,23 +30,14 @@ from dagster_quasi.estimation.comonotone.specification import (
 )
 from dagster_quasi.estimation.comonotone.tables import Extrapolation, Trace
 from dagster_quasi.estimation.errors import InputError, NotEstimable
-from dagster_quasi.estimation.inference.multipliers import few_clusters
+from dagster_quasi.estimation.inference.bands import hypothesis_row
+from dagster_quasi.estimation.inference.checks import few_clusters
 from dagster_quasi.estimation.inference.sample import as_names
 from dagster_quasi.estimation.parallel import Mapper
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.results import COLUMNS, Check, Result, make_table
 
 TABLES = ("estimates", "unit_effects", "curves", "policies", "tests", "links", "support_map")
-CHECKS = (
-    "dropped_rows",
-    "support",
-    "sparse_fits",
-    "binning",
-    "comonotonicity",
-    "link_agreement",
-    "policy_support",
-    "few_clusters",
-)
 # The id stands beside these in the tables with a row a unit.
 UNIT_COLUMNS = (
     "outcome distance frontier neighbor bandwidth quantile untreated treated effect supported std_error ci_low ci_high "
@@ -163,15 +162,15 @@ class _Analysis:
             fits, failures = self._fit(strata, neighbors, quantile)
             found = Extrapolation(self.sample, fits, self.moves, self.mapper)
             subject = outcome if quantile is None else f"{outcome}, quantile {quantile:g}"
-            self.checks.append(diagnostics.support_check(subject, found.supported.sum(), used.sum(), failures))
-            self.checks += diagnostics.fit_checks(subject, fits)
+            self.checks.append(support_check(subject, found.supported.sum(), used.sum(), failures))
+            self.checks += fit_checks(subject, fits)
             curves += self._add_tables(found, outcome, quantile, used)
             traces += found.traces()
-        test = diagnostics.falsification_test(traces)
-        row = {"design": DESIGN, "test": "comonotonicity", "outcome": outcome, "null": diagnostics.NULL, **vars(test)}
+        test = falsification_test(traces)
+        row = {"design": DESIGN, "outcome": outcome, **hypothesis_row("comonotonicity", test, NULL)}
         self.parts["tests"].append(pd.DataFrame([row]))
-        self.checks += diagnostics.falsification_check(outcome, test, self.specification.level)
-        self.checks += diagnostics.agreement_check(outcome, pd.concat(curves)) if curves else []
+        self.checks += falsification_check(outcome, test, self.specification.level)
+        self.checks += agreement_check(outcome, pd.concat(curves)) if curves else []
 
     def _fit(
         self, strata: list[Stratum], neighbors: pd.DataFrame, quantile: float | None
@@ -215,7 +214,7 @@ class _Analysis:
         }
         for name, parts in tables.items():
             self.parts[name] += [part.assign(**keys) for part in parts]
-        self.checks += diagnostics.policy_checks(outcome, policies, self.moves, used)
+        self.checks += policy_checks(outcome, policies, self.moves, used)
         return curves
 
     def table(self, name: str) -> pd.DataFrame:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.inference.figures import COLOURS, rows_where
-from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, label, new_figure
+from dagster_quasi.estimation.plots import BLUE, COLOURS, GREY, ORANGE, Plot, add_legend, label, new_figure
+from dagster_quasi.estimation.results import rows_where
 
 MAX_CURVES = 6
 _ARMS = ("Untreated", "Treated")
@@ -23,11 +23,6 @@ def comonotone_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
         if len(policies):
             for name, rows in policies.dropna(subset=["parameter", "estimate"]).groupby("policy", sort=False):
                 yield _sweep_plot(rows, outcome, str(name))
-
-
-def _legend(figure: Any, axes: list[Any], columns: int) -> None:
-    entries = {text: handle for axis in axes for handle, text in zip(*axis.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
 
 
 def _links_plot(curves: pd.DataFrame, outcome: str) -> Plot:
@@ -46,7 +41,7 @@ def _links_plot(curves: pd.DataFrame, outcome: str) -> Plot:
         axis.axline((middle, middle), slope=1, color=GREY, linewidth=0.9, linestyle=":", label="No effect (45°)")
         axis.set(xlabel=f"{_ARMS[1 - arm]} {statistic}", ylabel=f"{_ARMS[arm]} {statistic}")
         axis.set_title(f"$q_{arm}$", fontsize="medium")
-    _legend(figure, axes, 3 if len(shown) == 1 else 4)
+    add_legend(figure, 3 if len(shown) == 1 else 4)
     caption = (
         f"Each arm's {statistic} of {outcome} against the other's, along the boundary. Treatment raises it where the "
         "left curve is below the dotted line, and the right one above. Under comonotonicity both rise."
@@ -78,7 +73,7 @@ def _support_plot(points: pd.DataFrame, outcome: str) -> Plot:
         faint = {"marker": "x", "linewidths": 0.6, "alpha": 0.4}
         axis.scatter(outside["x"], outside["y"], s=size, color=colour, label=f"{_ARMS[arm]}, not supported", **faint)
     axis.set(xlabel=label(points["x_name"].iloc[0]), ylabel=label(points["y_name"].iloc[0]))
-    _legend(figure, [axis], 2)
+    add_legend(figure, 2)
     caption = (
         "A unit is supported if some point of the boundary has the same mean outcome in its arm. Elsewhere no effect "
         "is given. The first two covariates are shown, for a sample of points if there are many."
@@ -96,7 +91,7 @@ def _sweep_plot(rows: pd.DataFrame, outcome: str, policy: str) -> Plot:
     cost.plot(at, rows["net_treated"], "o-", color=ORANGE, markersize=3, label="Net newly treated")
     cost.plot(at, rows["n_changed_unsupported"].astype(float), "--", color=GREY, label="Moved but not supported")
     cost.set(xlabel=f"Parameter of {label(policy)}", ylabel="Units")
-    _legend(figure, [effect, cost], 4)
+    add_legend(figure, 4)
     caption = (
         f"The change in {outcome} from the rule in use, as a mean over the {rows['n_supported'].iloc[0]:,} supported "
         "units, and its cost in supported units treated. Unsupported units that it moves count in neither."

@@ -8,12 +8,13 @@ import pandas as pd
 
 from dagster_quasi.estimation.comonotone.specification import DESIGN, Specification
 from dagster_quasi.estimation.errors import InputError, require_columns
+from dagster_quasi.estimation.inference.checks import complete_rows
 from dagster_quasi.estimation.inference.sample import (
     Codes,
     Flags,
     Floats,
     Sampling,
-    complete_rows,
+    binary_treatment,
     numeric,
     numeric_matrix,
 )
@@ -54,7 +55,7 @@ class Sample:
         raw = np.hstack(
             [numeric_matrix(frame, free, "covariates"), numeric_matrix(frame, self.conditions, "condition_on")]
         )
-        arms = _binary(frame, specification.treatment)
+        arms = binary_treatment(frame, specification.treatment, DESIGN, "Give a `rule`, or a true/false column.")
         self.treated = arms == 1
         self.sampling = Sampling.of(frame, weights=specification.weights, cluster=specification.cluster)
         self.weights = np.ones(len(frame)) if self.sampling.weights is None else self.sampling.weights
@@ -62,7 +63,7 @@ class Sample:
         self._losses = {
             "lack a covariate": np.isnan(raw).any(axis=1) | (self.strata < 0),
             "have no arm": np.isnan(arms),
-            "lack a cluster or a positive weight": ~self.sampling.usable,
+            **self.sampling.losses,
         }
         self.usable = ~np.logical_or.reduce(list(self._losses.values()))
         self._require_variation(raw[self.usable])
@@ -106,16 +107,6 @@ class Sample:
             own = rows[positions]
             arrays = {"x": self.x[own], "y": y[own], "weights": self.weights[own], "treated": self.treated[own]}
             yield Stratum(name=self.stratum_names[code], rows=own, **arrays)
-
-
-def _binary(frame: pd.DataFrame, name: str) -> Floats:
-    values = numeric(frame, name, "treatment")
-    if (other := ~np.isin(values, [0, 1]) & ~np.isnan(values)).any():
-        raise InputError(
-            f"treatment: this design needs two arms, 0 and 1, but {name!r} is {values[other][0]:g} for unit "
-            f"{frame.index[other.argmax()]}. Give a `rule`, or a true/false column."
-        )
-    return values
 
 
 def _strata(frame: pd.DataFrame, names: list[str]) -> tuple[Codes, list[str | None]]:

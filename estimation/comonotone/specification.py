@@ -8,6 +8,7 @@ from typing import Any
 
 from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.inference.kernels import Kernel, kernel_named
+from dagster_quasi.estimation.inference.normal import require_level
 
 DESIGN = "comonotone"
 # Twice each kernel's 0.75 quantile: a unit is on the frontier if the other arm is within this many bandwidths.
@@ -74,8 +75,7 @@ class Specification:
             raise InputError("quantiles: each must lie strictly between 0 and 1, such as 0.5 for the median.")
         if not MIN_DRAWS <= self.draws <= MAX_DRAWS and self.draws != 0:
             raise InputError(f"draws: give {MIN_DRAWS} to {MAX_DRAWS:,}, or 0 for estimates without intervals.")
-        if not 0 < self.level < 1:
-            raise InputError("level: it must lie between 0 and 1, such as 0.95.")
+        require_level(self.level)
 
     def _check_covariates(self) -> None:
         free = [name for name in self.covariates if name not in self.condition_on]

@@ -14,8 +14,7 @@ from dagster_quasi.estimation.comonotone.policies import Move
 from dagster_quasi.estimation.comonotone.sample import Sample
 from dagster_quasi.estimation.comonotone.specification import DESIGN
 from dagster_quasi.estimation.inference.bands import uniform_band
-from dagster_quasi.estimation.inference.binning import distinct_rows
-from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.inference.sample import Floats, distinct_rows, first_rows
 from dagster_quasi.estimation.parallel import Mapper
 
 POPULATIONS = ("all", "treated", "untreated")
@@ -170,7 +169,7 @@ class Extrapolation:
         sample, rows = self.sample, np.flatnonzero(np.isfinite(self.own))
         rows = rows[:: 1 + len(rows) // (20 * MAP_POINTS)]
         if len(rows):
-            rows = rows[np.unique(distinct_rows(sample.x[rows]), return_index=True)[1]]
+            rows = rows[first_rows(distinct_rows(sample.x[rows].T))]
             rows = np.sort(np.random.default_rng(0).permutation(rows)[:MAP_POINTS])
         x, y = (sample.x[rows, :2] * sample.scales[:2] + sample.centre[:2]).T
         names = {"design": DESIGN, "x_name": sample.names[0], "y_name": sample.names[1]}

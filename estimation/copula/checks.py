@@ -8,8 +8,7 @@ import numpy as np
 from dagster_quasi.estimation.copula.curves import Curve
 from dagster_quasi.estimation.copula.identification import Identification
 from dagster_quasi.estimation.copula.path import BOUNDARY, FAILED, SEPARATED, SPARSE
-from dagster_quasi.estimation.inference.multipliers import few_clusters
-from dagster_quasi.estimation.inference.regression import WEAK_F
+from dagster_quasi.estimation.inference.checks import WEAK_F, few_clusters
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.results import Check
 

@@ -4,15 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from dagster_quasi.estimation.inference.figures import (
-    COLOURS,
-    cdf_plot,
-    curves_plot,
-    headlines,
-    quantile_effects_plot,
-    rows_where,
-)
-from dagster_quasi.estimation.plots import GREY, Plot, label, new_figure
+from dagster_quasi.estimation.inference.figures import cdf_plot, curves_plot, headlines, quantile_effects_plot
+from dagster_quasi.estimation.plots import COLOURS, GREY, Plot, add_legend, label, new_figure
+from dagster_quasi.estimation.results import rows_where
 
 
 def copula_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
@@ -55,7 +49,7 @@ def _first_stage(rows: pd.DataFrame, outcome: str, discrete: bool) -> Iterator[P
         else:
             axis.plot(arm["treatment"], arm["cdf"], "o-", markersize=3, **style)
     axis.set(xlabel="Treatment", ylabel="Share at or below", ylim=(0, 1.02))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize="small")
+    add_legend(figure, 4)
     caption = (
         "The treatment's CDF at each value of the instrument, averaged over the covariates. The gap identifies the "
         "outcome's distribution at that treatment."

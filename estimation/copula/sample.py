@@ -9,20 +9,9 @@ import pandas as pd
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.multipliers import Groups
 from dagster_quasi.estimation.inference.regression import Projection
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, distinct_rows, first_rows
 
 MIN_UNITS = 20
-
-
-def distinct_rows(*columns: Floats | Codes) -> tuple[Codes, Codes]:
-    """Return a code for each row, the same for equal rows, and the first row with each code."""
-    codes = np.zeros(len(columns[0]), dtype=np.intp)
-    for column in columns:
-        own, values = pd.factorize(column)
-        codes, seen = pd.factorize(codes * len(values) + own)
-        if len(seen) == len(codes):
-            break
-    return codes, np.unique(codes, return_index=True)[1]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +59,8 @@ class Sample:
         weights = np.ones(n) if sampling.weights is None else sampling.weights / sampling.weights.mean()
         projection = Projection(n, list(covariates.T), weights)
         kept = [position for position in range(len(names)) if position not in projection.dropped]
-        pattern, first = distinct_rows(np.zeros(n), *covariates.T[kept])
+        pattern = distinct_rows([np.zeros(n), *covariates.T[kept]], sort=False)
+        first = first_rows(pattern)
         shares = np.bincount(pattern, weights) / n
         x = np.column_stack([column[first] / projection.root[first] for column in projection.basis]) * np.sqrt(n)
         links = (x[:, 1:].T * shares) @ covariates[first][:, kept]
@@ -116,8 +106,8 @@ class Units:
         self.members = members
         self.weights = sample.weights[members]
         self.groups = sample.groups.take(members)
-        self._kind, first = distinct_rows(sample.pattern[members], *(column[members] for column in regressors))
-        self.examples = members[first]  # one unit for each distinct row of regressors
+        self._kind = distinct_rows([column[members] for column in (sample.pattern, *regressors)], sort=False)
+        self.examples = members[first_rows(self._kind)]  # one unit for each distinct row of regressors
 
     def merge(self, response: Flags) -> "Merged":
         if len(self.examples) == len(self.members):

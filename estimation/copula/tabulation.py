@@ -10,14 +10,15 @@ import pandas as pd
 from dagster_quasi.estimation.copula.curves import Curve
 from dagster_quasi.estimation.copula.identification import Estimand, Identification
 from dagster_quasi.estimation.copula.treatment import Contrast
-from dagster_quasi.estimation.inference.bands import sup_test, uniform_band
+from dagster_quasi.estimation.inference.bands import hypothesis_row, sup_test, uniform_band
 from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles
-from dagster_quasi.estimation.inference.effects import Request, Rows, Tabulator, hypothesis_row
+from dagster_quasi.estimation.inference.effects import Tabulator
 from dagster_quasi.estimation.inference.multipliers import multiplier_errors
-from dagster_quasi.estimation.inference.regression import normal_inference
+from dagster_quasi.estimation.inference.normal import normal_inference
+from dagster_quasi.estimation.inference.request import Request
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.parallel import Mapper
-from dagster_quasi.estimation.results import Check
+from dagster_quasi.estimation.results import Check, Rows
 
 
 @dataclass(frozen=True)

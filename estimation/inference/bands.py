@@ -4,13 +4,13 @@ Everywhere, `errors` has a row for each draw and a column for each point of a cu
 estimate. A point whose estimate is missing, or whose draws don't vary, takes no part in a supremum.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
+from dagster_quasi.estimation.inference.normal import NORMAL_IQR
 from dagster_quasi.estimation.inference.sample import Floats
-
-NORMAL_IQR = 1.3489795003921634
 
 
 def robust_std_errors(errors: Floats) -> Floats:
@@ -55,3 +55,7 @@ def sup_test(estimates: Floats, errors: Floats, *, one_sided: bool = False) -> S
     largest = (ratios if one_sided else np.abs(ratios)).max(axis=1)
     # The sample counts as one more draw, so a p-value is never 0.
     return SupTest(float(largest[0]), float(np.mean(largest >= largest[0])))
+
+
+def hypothesis_row(test: str, result: SupTest, null: str) -> dict[str, Any]:
+    return {"test": test, **asdict(result), "null": null}

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.inference.sample import Codes, Floats, distinct_rows
 
 _OFFSET = 0.318  # keeps the edges of cells away from the round values that scores take
 
@@ -22,15 +21,6 @@ class Resolution:
 def spread(x: Floats) -> float:
     """Return the root mean square of the columns' standard deviations."""
     return float(np.sqrt(x.var(axis=0).mean()))
-
-
-def distinct_rows(x: Floats) -> Codes:
-    """Number the distinct rows in lexicographic order."""
-    labels = np.zeros(len(x), dtype=np.intp)
-    for column in x.T:
-        codes, values = pd.factorize(column, sort=True)
-        labels = pd.factorize(labels * len(values) + codes, sort=True)[0]
-    return labels
 
 
 @dataclass(frozen=True)
@@ -48,16 +38,14 @@ class Cells:
     def of(cls, x: Floats, bandwidth: float, resolution: Resolution) -> "Cells":
         limit, width = resolution.exact_up_to, 0.0
         # A look at the first rows spares sorting a large continuous sample.
-        if distinct_rows(x[: 2 * limit]).max() < limit and (labels := distinct_rows(x)).max() < limit:
+        if distinct_rows(x[: 2 * limit].T).max() < limit and (labels := distinct_rows(x.T)).max() < limit:
             centres = np.empty((labels.max() + 1, x.shape[1]))
             centres[labels] = x
             return cls(labels, centres, width)
         width = min(bandwidth, spread(x)) / resolution.per_bandwidth
         shifted = x - x.min(axis=0)
-        while (
-            count := (labels := distinct_rows(np.floor(shifted / width + _OFFSET))).max() + 1
-        ) > resolution.max_cells:
-            width *= max(1.1, (count / resolution.max_cells) ** (1 / x.shape[1]))
+        while (labels := distinct_rows(np.floor(shifted / width + _OFFSET).T)).max() >= resolution.max_cells:
+            width *= max(1.1, ((labels.max() + 1) / resolution.max_cells) ** (1 / x.shape[1]))
         return cls(labels, _means(labels, x), width)
 
     def __len__(self) -> int:

@@ -1,22 +1,26 @@
 """From potential outcomes' distributions to the rows of the distribution tables, and their tests."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from numbers import Integral
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.inference.bands import SupTest, robust_std_errors, sup_critical_value, sup_test
+from dagster_quasi.estimation.inference.bands import (
+    SupTest,
+    hypothesis_row,
+    robust_std_errors,
+    sup_critical_value,
+    sup_test,
+)
 from dagster_quasi.estimation.inference.distributions import Cdf, Potential, rearrange
 from dagster_quasi.estimation.inference.grids import Grid
-from dagster_quasi.estimation.inference.regression import critical_value
+from dagster_quasi.estimation.inference.normal import critical_value
+from dagster_quasi.estimation.inference.request import Request
 from dagster_quasi.estimation.inference.sample import Floats
-from dagster_quasi.estimation.results import COLUMNS, Check, make_table
+from dagster_quasi.estimation.results import Check
 
-DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 # The tables that every distributional design makes, with the columns that `Tabulator` adds to the promised ones.
 DISTRIBUTION_TABLES: dict[str, dict[str, str]] = {
     "estimates": {},
@@ -26,41 +30,6 @@ DISTRIBUTION_TABLES: dict[str, dict[str, str]] = {
     "quantile_effects": {"inverted": "boolean"},
     "tests": {},
 }
-MIN_DRAWS, MAX_DRAWS, MAX_POINTS = 20, 20_000, 1_000
-
-
-def check_request(grid: int | Sequence[float], quantiles: Sequence[float], draws: int) -> None:
-    """Refuse a `grid`, `quantiles` or `draws` that makes no sense."""
-    counted = isinstance(grid, Integral)
-    if not 1 <= (grid if isinstance(grid, int | Integral) else np.size(grid)) <= MAX_POINTS:
-        raise InputError(f"grid: give a number of points from 1 to {MAX_POINTS:,}, or a list of that many values.")
-    if not counted and (np.ndim(grid) != 1 or not np.isfinite(grid).all()):
-        raise InputError(f"grid: {grid!r} is neither a whole number of points nor a list of finite outcome values.")
-    if not 1 <= len(quantiles) <= MAX_POINTS or not all(0 < each < 1 for each in quantiles):
-        raise InputError(f"quantiles: list numbers strictly between 0 and 1, such as 0.5, not {list(quantiles)}.")
-    if not MIN_DRAWS <= draws <= MAX_DRAWS:
-        raise InputError(f"draws: {draws:,} isn't between {MIN_DRAWS} and {MAX_DRAWS:,}.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """The options that every distributional design has, checked."""
-
-    grid: int | Sequence[float]
-    quantiles: Floats
-    draws: int
-    level: float
-    seed: int
-
-    @classmethod
-    def of(
-        cls, grid: int | Sequence[float], quantiles: Sequence[float], draws: int, level: float, seed: int
-    ) -> "Request":
-        check_request(grid, np.atleast_1d(quantiles).tolist(), draws)
-        if not 0 < level < 1:
-            raise InputError(f"level: {level!r} isn't between 0 and 1. For 95% bands, write 0.95.")
-        points = int(grid) if isinstance(grid, Integral) else grid
-        return cls(grid=points, quantiles=np.unique(quantiles), draws=draws, level=level, seed=seed)
 
 
 @dataclass(frozen=True)
@@ -175,34 +144,3 @@ class Tabulator:
     def _inverted(self, cdf: Cdf, factor: float, critical: float) -> Floats:
         """Return the lower and the upper bounds that a CDF's band puts on `factor` times its quantiles."""
         return np.sort(factor * self.grid.invert(np.stack(cdf.band(critical)), self.request.quantiles)[0], axis=0)
-
-
-def estimable(subject: str, problem: object | None) -> Check:
-    """Return the `not_estimable` check; `problem` says why some rows are null."""
-    message = "Every estimate could be formed." if problem is None else f"An estimate is null, because {problem}."
-    return Check.verdict("not_estimable", subject, warn=problem is not None, value=None, message=message)
-
-
-def hypothesis_row(test: str, result: SupTest, null: str) -> dict[str, Any]:
-    return {"test": test, **asdict(result), "null": null}
-
-
-class Rows:
-    """Collects a design's rows by table."""
-
-    def __init__(self, tables: Mapping[str, Mapping[str, str]], **labels: Any) -> None:
-        """`tables` gives the types of each table's columns beyond the promised ones; `labels` go on every row."""
-        self._columns, self._labels = tables, labels
-        self._parts: dict[str, list[Mapping[str, Any]]] = {name: [] for name in tables}
-
-    def add(self, table: str, rows: pd.DataFrame | Sequence[Mapping[str, Any]], **labels: Any) -> None:
-        records = rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows
-        self._parts[table] += [{**record, **self._labels, **labels} for record in records]
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {}
-        for name, parts in self._parts.items():
-            frame = pd.DataFrame(parts, columns=[*COLUMNS.get(name, "").split(), *self._columns[name]])
-            frame = frame.astype(dict(self._columns[name]))
-            tables[name] = make_table(name, frame) if name in COLUMNS else frame
-        return tables

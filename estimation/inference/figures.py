@@ -5,9 +5,19 @@ from typing import Any
 
 import pandas as pd
 
-from dagster_quasi.estimation.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, Plot, label, new_figure
+from dagster_quasi.estimation.plots import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    ORANGE,
+    Plot,
+    add_legend,
+    label,
+    new_figure,
+)
+from dagster_quasi.estimation.results import rows_where
 
-COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#E69F00", "#56B4E9", "#000000")
 STEPPED = 25  # a CDF with no more points than this is drawn as steps
 WHO = {"all": "all units", "treated": "the treated", "untreated": "the untreated", "compliers": "compliers"}
 
@@ -16,12 +26,6 @@ def headlines(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, str]]:
     """Yield each outcome, with the population of its `selected` row."""
     estimates = tables["estimates"]
     yield from estimates.loc[estimates["selected"], ["outcome", "population"]].itertuples(index=False, name=None)
-
-
-def rows_where(table: pd.DataFrame, **values: Any) -> pd.DataFrame:
-    for column, value in values.items():
-        table = table[table[column] == value]
-    return table
 
 
 def curves_plot(rows: pd.DataFrame, outcome: str, column: str, band: str, axis_label: str) -> tuple[Any, Any]:
@@ -36,7 +40,7 @@ def curves_plot(rows: pd.DataFrame, outcome: str, column: str, band: str, axis_l
         style = {"drawstyle": "steps-post" if stepped else "default", "marker": "o" if len(curve) <= STEPPED else ""}
         axis.plot(curve["y"], curve[column], color=colour, markersize=3, label=f"Treatment {treatment:.4g}", **style)
     axis.set(xlabel=label(outcome), ylabel=axis_label)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize="small")
+    add_legend(figure, 4)
     return figure, axis
 
 
@@ -75,8 +79,7 @@ def quantile_effects_plot(
         axis.set_visible(False)
     figure.supxlabel("Quantile", fontsize="medium")
     figure.supylabel(f"Effect on {label(outcome)}", fontsize="medium")
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=5, frameon=False, fontsize="small", columnspacing=1.2)
+    add_legend(figure, 5, columnspacing=1.2)
     caption = "Effects per unit of treatment. The uniform band holds at all the quantiles at once."
     if main["inverted"].astype("boolean").any():
         caption += (

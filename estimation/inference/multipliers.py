@@ -8,11 +8,9 @@ from scipy import sparse
 
 from dagster_quasi.estimation.inference.sample import Codes, Floats
 from dagster_quasi.estimation.parallel import Mapper, draw_blocks
-from dagster_quasi.estimation.results import Check
 
 BLOCK = 250
 MAX_GROUPS = 8192
-FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -70,15 +68,3 @@ def multiplier_errors(influence: Floats, draws: int, seed: int, mapper: Mapper =
 def _draw_block(influence: Floats, block: tuple[int, np.random.SeedSequence]) -> Floats:
     count, seed = block
     return np.random.default_rng(seed).standard_normal((count, len(influence))) @ influence
-
-
-def few_clusters(subject: str, clusters: Codes | None) -> list[Check]:
-    """Return the `few_clusters` check, if there are clusters."""
-    if clusters is None:
-        return []
-    count = len(np.unique(clusters))
-    warn = count < FEW_CLUSTERS
-    message = f"The units used fall into {count:,} clusters."
-    if warn:
-        message += f" Under {FEW_CLUSTERS}, intervals are too narrow and tests reject too often. Cluster more finely."
-    return [Check.verdict("few_clusters", subject, warn=warn, value=count, message=message)]

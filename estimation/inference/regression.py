@@ -5,30 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.normal import critical_value, normal_inference
 from dagster_quasi.estimation.inference.sample import Codes, Floats
 
 # A column counts as explained by others when less than this share of its length is left over.
 COLLINEAR = 1e-9
-WEAK_F = 10  # the usual bar for a first stage
-
-
-def critical_value(level: float) -> float:
-    return float(special.ndtri(0.5 + level / 2))
-
-
-def normal_inference(estimate: float, std_error: float, level: float) -> dict[str, float]:
-    """Return the columns `estimate` to `p_value` of a result table."""
-    margin = critical_value(level) * std_error
-    return {
-        "estimate": estimate,
-        "std_error": std_error,
-        "ci_low": estimate - margin,
-        "ci_high": estimate + margin,
-        "p_value": float(2 * special.ndtr(-abs(estimate) / std_error)) if std_error > 0 else np.nan,
-    }
 
 
 def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:

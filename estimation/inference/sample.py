@@ -1,4 +1,4 @@
-"""From a DataFrame's columns to clean arrays, with every row that is left out counted."""
+"""From a DataFrame's columns to clean arrays. What isn't a number is refused, never coerced."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dagster_quasi.estimation.errors import InputError, require_columns
-from dagster_quasi.estimation.results import Check
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -44,6 +43,17 @@ def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
 
 
 _NUMERIC_KINDS = ("empty", "boolean", "integer", "floating", "mixed-integer-float", "decimal")
+
+
+def binary_treatment(frame: pd.DataFrame, column: str, design: str, remedy: str) -> Floats:
+    """Return a column of 0 and 1, with NaN for missing values."""
+    values = numeric(frame, column, "treatment")
+    if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+        raise InputError(
+            f"treatment: the {design} design needs a binary treatment, 0 or 1, but {column!r} is something else for "
+            f"{other.sum():,} units, first unit {frame.index[other.argmax()]} ({values[other][0]:g}). {remedy}"
+        )
+    return values
 
 
 def numeric_matrix(frame: pd.DataFrame, columns: Sequence[str], role: str) -> Floats:
@@ -87,7 +97,12 @@ class Sampling:
             usable &= codes >= 0
         return cls(values, codes, usable)
 
-    def take(self, rows: Flags | Codes) -> "Sampling":
+    @property
+    def losses(self) -> dict[str, Flags]:
+        """The units that it rules out, as a reason for `complete_rows`."""
+        return {"lack a cluster or a positive weight": ~self.usable}
+
+    def take(self, rows: Flags | Codes | slice) -> "Sampling":
         """Return the same for some of the units."""
         return Sampling(
             None if self.weights is None else self.weights[rows],
@@ -96,19 +111,17 @@ class Sampling:
         )
 
 
-def complete_rows(subject: str, total: int, reasons: dict[str, Flags]) -> tuple[Flags, Check]:
-    """Return the rows that none of `reasons` (words: rows lost) rules out, and the `dropped_rows` check."""
-    kept = np.ones(total, dtype=bool)
-    losses = []
-    for reason, lost in reasons.items():
-        if count := int((kept & lost).sum()):
-            losses.append(f"{count:,} {reason}")
-            kept &= ~lost
-    dropped = total - int(kept.sum())
-    message = (
-        f"{dropped:,} of {total:,} units are left out: {'; '.join(losses)}. Check that the loss is unrelated to "
-        "the treatment."
-        if dropped
-        else f"All {total:,} units are used."
-    )
-    return kept, Check.verdict("dropped_rows", subject, warn=dropped > 0, value=dropped, message=message)
+def distinct_rows(columns: Sequence[Floats | Codes] | Floats, *, sort: bool = True) -> Codes:
+    """Number the distinct rows of some columns: in lexicographic order or, without `sort`, as they first appear."""
+    codes = np.zeros(len(columns[0]), dtype=np.intp)
+    for column in columns:
+        own, values = pd.factorize(column, sort=sort)
+        codes, seen = pd.factorize(codes * len(values) + own, sort=sort)
+        if len(seen) == len(codes):
+            break
+    return codes
+
+
+def first_rows(codes: Codes) -> Codes:
+    """Return the first row with each code."""
+    return np.unique(codes, return_index=True)[1]

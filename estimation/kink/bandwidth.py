@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dagster_quasi.estimation.inference.bands import NORMAL_IQR
 from dagster_quasi.estimation.inference.grids import Empirical
 from dagster_quasi.estimation.inference.kernels import KERNELS, Kernel
 from dagster_quasi.estimation.inference.local_polynomial import powers
+from dagster_quasi.estimation.inference.normal import NORMAL_IQR
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.kink.sample import Sample
 from dagster_quasi.estimation.kink.window import Window, change_in

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.checks import WEAK_F, p_words
 from dagster_quasi.estimation.inference.distributions import Potential
 from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.local_polynomial import powers, solve_local
 from dagster_quasi.estimation.inference.sample import Floats
-from dagster_quasi.estimation.kink.sample import Sample
-from dagster_quasi.estimation.kink.window import TERMS, Change, Window, change_in
+from dagster_quasi.estimation.kink.sample import TERMS, Sample
+from dagster_quasi.estimation.kink.window import Change, Window, change_in
 from dagster_quasi.estimation.results import Check
 
 CHECKS = (
@@ -26,15 +26,11 @@ CHECKS = (
     "kink_balance",
     "quantile_range",
 )
-WEAK_T = np.sqrt(10)
+WEAK_T = np.sqrt(WEAK_F)
 FAR_OUTSIDE = 0.25
 TEST_LEVEL = 0.01
 LEAST_DISTINCT = 20
 HEAP_SHARE, HEAP_HEIGHT = 0.01, 10  # of the units; times the typical value's count
-
-
-def _p_value(change: Change) -> float:
-    return float(2 * special.ndtr(-abs(change.t)))
 
 
 def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]) -> Check:
@@ -59,8 +55,8 @@ def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]
 def kink_jump(subject: str, window: Window) -> Check:
     """`window` must leave the two intercepts free."""
     jump = window.change(window.sample.treatment, window.linear_weights(change_in(0)))
-    message = f"The treatment's probability changes by {jump.estimate:.3f} at the cutoff (p = {_p_value(jump):.3f})."
-    if warn := _p_value(jump) < TEST_LEVEL:
+    message = f"The treatment's probability changes by {jump.estimate:.3f} at the cutoff ({p_words(jump.p_value)})."
+    if warn := jump.p_value < TEST_LEVEL:
         message += " A jump is a discontinuity, not a kink, and it breaks this design. Write the rule, and use `qps`."
     return Check.verdict("kink_jump", subject, warn=warn, value=jump.estimate, message=message)
 
@@ -103,7 +99,7 @@ def density_test(sample: Sample, bandwidth: float, kernel: Kernel) -> tuple[floa
 
 
 def manipulation(subject: str, p_value: float) -> Check:
-    message = f"The test that its density neither jumps nor kinks at the cutoff has p = {p_value:.3f}."
+    message = f"The test that its density neither jumps nor kinks at the cutoff has {p_words(p_value)}."
     if np.isnan(p_value):
         message = "It has too few distinct values within the bandwidth to test its density. Use a wider `bandwidth`."
     elif p_value < TEST_LEVEL:
@@ -122,9 +118,9 @@ def covariate_kink(
     except NotEstimable as error:
         return row, Check.verdict("kink_balance", name, warn=True, value=None, message=f"Not tested, because {error}.")
     change = window.change(values[present][window.units])
-    p_value = _p_value(change)
+    p_value = change.p_value
     row |= {"slope_change": change.estimate, "std_error": change.std_error, "p_value": p_value, "n": len(window.sample)}
-    message = f"The slope of {name!r} changes by {change.estimate:.4g} at the cutoff (p = {p_value:.3f})."
+    message = f"The slope of {name!r} changes by {change.estimate:.4g} at the cutoff ({p_words(p_value)})."
     if warn := p_value < TEST_LEVEL:
         message += " The treatment can't have caused that, so find out what else bends there."
     return row, Check.verdict("kink_balance", name, warn=warn, value=p_value, message=message)

@@ -9,11 +9,11 @@ from scipy.special import ndtr, ndtri
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.bands import robust_std_errors
 from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles, long_tailed, rearrange
-from dagster_quasi.estimation.inference.effects import Request
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import KERNELS
 from dagster_quasi.estimation.inference.multipliers import covariance_root, multiplier_errors
 from dagster_quasi.estimation.inference.regression import IVFit
+from dagster_quasi.estimation.inference.request import Request
 from dagster_quasi.estimation.inference.sample import Codes, Floats
 from dagster_quasi.estimation.kink.window import Change, Window
 from dagster_quasi.estimation.parallel import Mapper

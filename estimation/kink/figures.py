@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from dagster_quasi.estimation.inference.figures import cdf_plot, headlines, quantile_effects_plot, rows_where
-from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, label, new_figure
+from dagster_quasi.estimation.inference.figures import cdf_plot, headlines, quantile_effects_plot
+from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, add_legend, label, new_figure
+from dagster_quasi.estimation.results import rows_where
 
 
 def kink_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
@@ -26,6 +27,6 @@ def _first_stage(rows: pd.DataFrame, outcome: str) -> Iterator[Plot]:
     for side, fit in fits.groupby("side"):
         axis.plot(fit["x"], fit["fitted"], color=ORANGE, label="Local cubics" if side == "left" else None)
     axis.set(xlabel=label(rows["running"].iloc[0]), ylabel="Share treated")
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    add_legend(figure, 2)
     caption = "The share treated within the bandwidth. The two fits should meet at the cutoff, at a clear angle."
     yield Plot(f"first_stage_{outcome}", f"The kink in the treatment, for {outcome}", caption, figure)

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, binary_treatment, numeric
 
+TERMS = 4  # of a cubic; the coefficients are the left side's and then the right's
 BINS = 20  # on each side
 
 
@@ -21,11 +24,7 @@ class Sample:
         return len(self.x)
 
     def take(self, units: Flags | slice) -> "Sample":
-        weights, clusters, usable = self.sampling.weights, self.sampling.clusters, self.sampling.usable
-        sampling = Sampling(
-            None if weights is None else weights[units], None if clusters is None else clusters[units], usable[units]
-        )
-        return Sample(self.rows[units], self.x[units], self.treatment[units], sampling)
+        return Sample(self.rows[units], self.x[units], self.treatment[units], self.sampling.take(units))
 
     @cached_property
     def weights(self) -> Floats:
@@ -60,3 +59,35 @@ class Sample:
         low, high = x[self.firsts[:2]], x[self.firsts[-2:]]
         inner = (x[starts[1:] - 1] + x[starts[1:]]) / 2
         return starts, np.concatenate([[1.5 * low[0] - 0.5 * low[1]], inner, [1.5 * high[1] - 0.5 * high[0]]])
+
+
+def usable_units(
+    frame: pd.DataFrame, treatment: str, running: str, cutoff: float, sampling: Sampling
+) -> tuple[Sample, dict[str, Flags]]:
+    """Return the units that any outcome may use, and the reasons for which others are lost."""
+    x = numeric(frame, running, "running")
+    d = binary_treatment(frame, treatment, "kink", "Recode it, such as to whether a unit got any.")
+    losses = {
+        "lack the running variable": np.isnan(x),
+        "lack the treatment": np.isnan(d),
+        **sampling.losses,
+    }
+    rows = np.flatnonzero(~np.any(list(losses.values()), axis=0))
+    if not len(rows):
+        raise InputError(f"running: no unit has both {running!r} and {treatment!r}. Check the columns' names.")
+    least, most = x[rows].min(), x[rows].max()
+    if not least < cutoff < most:
+        raise InputError(
+            f"cutoff: {cutoff:g} is outside the data: {running!r} runs from {least:g} to {most:g}, and a "
+            "kink needs units on both sides. Give the cutoff in that column's units."
+        )
+    rows = rows[np.argsort(x[rows])]
+    sample = Sample(rows, x[rows] - cutoff, (d == 1)[rows].astype(float), sampling.take(rows))
+    if np.ptp(sample.treatment) == 0:
+        raise InputError(f"treatment: column {treatment!r} is {d[rows[0]]:g} for every unit, so it has no kink.")
+    if min(sample.distinct) < TERMS:
+        raise InputError(
+            f"running: {running!r} has too few distinct values: {sample.distinct[0]} below the cutoff and "
+            f"{sample.distinct[1]} at or above it. A cubic needs {TERMS} on each side, so use a finer measure."
+        )
+    return sample, losses

@@ -10,10 +10,10 @@ from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.local_polynomial import powers, solve_local
 from dagster_quasi.estimation.inference.multipliers import Groups
+from dagster_quasi.estimation.inference.normal import two_sided_p
 from dagster_quasi.estimation.inference.sample import Codes, Floats
-from dagster_quasi.estimation.kink.sample import Sample
+from dagster_quasi.estimation.kink.sample import TERMS, Sample
 
-TERMS = 4  # of a cubic; the coefficients are the left side's and then the right's
 EDGE = 1e-9  # a unit this close to the window's edge is on it, whatever the running variable's units
 
 
@@ -36,6 +36,10 @@ class Change:
     @property
     def t(self) -> float:
         return self.estimate / self.std_error if self.std_error else np.inf if self.estimate else 0.0
+
+    @property
+    def p_value(self) -> float:
+        return two_sided_p(self.t)
 
 
 class Window:

@@ -1,6 +1,6 @@
-"""Quasi propensity scores, after Narita and Yata's "Algorithm is Experiment"."""
+"""Effects at a rule's boundary, from its quasi propensity scores (Narita and Yata)."""
 
-from dagster_quasi.estimation.qps.analysis import QPSResult, qps_effects
-from dagster_quasi.estimation.qps.scores import quasi_propensity
+from dagster_quasi.estimation.qps.estimator import QPSResult, qps_effects
+from dagster_quasi.estimation.scores.scorer import quasi_propensity
 
 __all__ = ["QPSResult", "qps_effects", "quasi_propensity"]

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from dagster_quasi.estimation.errors import NotEstimable
-from dagster_quasi.estimation.inference.regression import Projection, cluster_sums, normal_inference
+from dagster_quasi.estimation.inference.checks import p_words
+from dagster_quasi.estimation.inference.normal import normal_inference
+from dagster_quasi.estimation.inference.regression import Projection, cluster_sums
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
 from dagster_quasi.estimation.results import Check
@@ -97,7 +99,7 @@ def balance_check(test: Row, rows: list[Row]) -> Check:
     if np.isnan(p_value):
         message = f"Balance can't be tested at {where}: too few frontier units or clusters have covariates that vary."
         return Check("joint_balance", "covariates", "warn", None, f"{message} Use a larger δ, or fewer covariates.")
-    message = f"The joint test of balance at {where} has p = {p_value:.3g}."
+    message = f"The joint test of balance at {where} has {p_words(p_value)}."
     if warn := p_value < TEST_LEVEL:
         worst = min(rows, key=lambda row: np.nan_to_num(row["corrected_p_value"], nan=1.0))
         message += (
@@ -120,7 +122,7 @@ def attrition_check(sample: Sample, ball: Ball, outcome: str, missing: Flags) ->
         f"{lost[1]:,} of {sizes[1]:,} others lack the outcome."
     )
     if not np.isnan(found["p_value"]):
-        message += f" The recommendation moves that share by {found['difference']:+.3f} (p = {found['p_value']:.3g})."
+        message += f" The recommendation moves that share by {found['difference']:+.3f} ({p_words(found['p_value'])})."
     if warn := found["p_value"] < TEST_LEVEL:
         message += " The units that remain may not be comparable. Check the join that brings in the outcome."
     value = None if np.isnan(found["p_value"]) else found["p_value"]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dagster_quasi.estimation.errors import NotEstimable
-from dagster_quasi.estimation.inference.regression import WEAK_F
-from dagster_quasi.estimation.inference.sample import Flags, Floats, complete_rows
+from dagster_quasi.estimation.inference.checks import WEAK_F, complete_rows
+from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.qps.sample import DESIGN, Ball, Sample, between, delta_label
 from dagster_quasi.estimation.results import Check
 
@@ -32,7 +32,7 @@ class OutcomeEstimates:
             f"lack {self.outcome!r}": self.missing,
             f"lack the treatment {names.treatment!r}": np.isnan(sample.treatment),
             **{f"lack {name!r}": np.isnan(each) for name, each in zip(names.controls, sample.controls, strict=True)},
-            "lack a positive weight or a cluster": ~sample.sampling.usable,
+            **sample.sampling.losses,
         }
         self.complete = ~np.any(list(reasons.values()), axis=0)
         reasons["have no decision, and enter `ols` only"] = np.isnan(sample.recommended)

@@ -2,19 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.inference.regression import critical_value
-from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, label, new_figure
+from dagster_quasi.estimation.inference.normal import critical_value
+from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, add_legend, label, new_figure
 from dagster_quasi.estimation.qps.estimates import SELECTED_METHOD
 from dagster_quasi.estimation.qps.sample import DESIGN, Ball, Sample, delta_label
 
 PICTURED_UNITS, PICTURED_INPUTS = 5000, 3
 _SERIES = {"qps_iv": ("Narita and Yata's estimator", BLUE), SELECTED_METHOD: ("Bias-corrected", ORANGE)}
-_LEGEND: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fontsize": 8}
 
 
 def frontier_sample(sample: Sample, ball: Ball) -> pd.DataFrame:
@@ -68,7 +66,7 @@ def _estimates_plot(outcome: str, rows: pd.DataFrame) -> Plot:
     axis.axhline(0, color="black", linewidth=0.6)
     axis.set_xticks(range(len(deltas)), [f"{delta:g}" for delta in deltas])
     axis.set(xlim=(-0.5, len(deltas) - 0.5), xlabel="δ, the ball's radius", ylabel=f"Effect on {label(outcome)}")
-    figure.legend(ncols=4, **_LEGEND)
+    add_legend(figure, 4)
     caption = (
         "Estimates and confidence intervals at each radius. A larger δ uses more units, and so trades noise for bias. "
         "The bias-corrected estimate is an extension of the paper's, and uses the frontier at 2δ."
@@ -112,7 +110,7 @@ def _frontier_plot(sample: pd.DataFrame) -> Plot:
             axis.locator_params(nbins=4)
             for text in (axis.xaxis.label, axis.yaxis.label):
                 text.set_size(8)
-    figure.legend(*axes[0].get_legend_handles_labels(), ncols=2, markerscale=2.5, **_LEGEND)
+    add_legend(figure, 2, markerscale=2.5)
     caption = (
         f"{len(units):,} units, drawn at random if there are more, by the inputs that bear most on the rule. Dark "
         f"points are on the frontier at {delta_label(sample['delta'].iloc[0])}: their score is strictly between 0 and "
@@ -142,7 +140,7 @@ def _balance_plot(balance: pd.DataFrame, delta: float) -> Plot:
     axis.axvline(0, color="black", linewidth=0.6)
     axis.set_yticks(range(len(everyone)), [label(name) for name in everyone.index])
     axis.set(ylim=(len(everyone) - 0.5, -0.5), xlabel="Recommended less not recommended, in standard deviations")
-    figure.legend(ncols=3, **_LEGEND)
+    add_legend(figure, 3)
     caption = (
         f"Differences in covariates with 95% intervals, over all units and on the frontier at {delta_label(delta)}. "
         "If the design holds, those on the frontier are near zero."

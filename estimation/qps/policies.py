@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dagster_quasi.estimation.inference.regression import normal_inference
+from dagster_quasi.estimation.inference.normal import normal_inference
 from dagster_quasi.estimation.qps.sample import DESIGN, Sample
 from dagster_quasi.estimation.results import Check
 from dagster_quasi.estimation.rules.rule import Rule

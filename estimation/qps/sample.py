@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.normal import require_level
 from dagster_quasi.estimation.inference.regression import IVFit, instrumental_fit
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, numeric
-from dagster_quasi.estimation.qps.scales import input_values
 from dagster_quasi.estimation.rules.rule import Rule
+from dagster_quasi.estimation.scores.scales import input_values
 
 DESIGN = "qps"
 TEST_LEVEL = 0.05
@@ -36,8 +37,7 @@ class Specification:
     def __post_init__(self) -> None:
         if not 0 <= self.trim < 0.5:
             raise InputError(f"trim: {self.trim} must be at least 0 and under 0.5.")
-        if not 0 < self.level < 1:
-            raise InputError(f"level: {self.level} must be between 0 and 1, such as 0.95.")
+        require_level(self.level)
         if not self.outcomes:
             raise InputError("outcomes: name at least one column.")
 

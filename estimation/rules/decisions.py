@@ -11,6 +11,7 @@ from scipy import special
 
 from dagster_quasi.estimation.database import Connection, first_line
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.checks import p_words
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.results import Check
 from dagster_quasi.estimation.rules import dialect
@@ -127,7 +128,7 @@ def _calibration(probability: Floats, record: Floats, name: str) -> Check:
     p_value = float(special.chdtrc(used.sum(), (surplus[used] ** 2 / spread[used]).sum()))
     message = (
         f"Of {len(record):,} randomized units, {record.mean():.1%} were drawn and the rule expects "
-        f"{probability.mean():.1%}; calibration across its probabilities has p = {p_value:.3g}."
+        f"{probability.mean():.1%}; calibration across its probabilities has {p_words(p_value)}."
     )
     if warn := p_value < CALIBRATION_LEVEL:
         message += f" Check that `rule.sql` gives the probabilities with which {name!r} was drawn."

@@ -59,7 +59,7 @@ def show(
 def _open(project: "Project", vintage: str | None, revision: int | None) -> "Revision":
     """Open a revision, and say so if the one taken by default plainly isn't the last word."""
     from dagster_quasi.assets.revisions import open_revision
-    from dagster_quasi.assets.vintages import list_vintages
+    from dagster_quasi.assets.vintages.folders import list_vintages
 
     opened = open_revision(project, vintage, revision)
     manifest = opened.manifest
@@ -126,7 +126,7 @@ def report(
     results: ResultsOption = None,
 ) -> None:
     """Write one self-contained HTML page, and print where it is."""
-    from dagster_quasi.assets.locations import write_bytes
+    from dagster_quasi.assets.store.locations import write_bytes
     from dagster_quasi.assets.study.loading import open_project
     from dagster_quasi.pipelines.report.page import Report
 

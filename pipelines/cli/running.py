@@ -1,20 +1,15 @@
 """The commands that start, run and serve a study."""
 
-import logging
 import os
 import shlex
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.pipelines.cli.common import DataOption, ResultsOption, StudyArgument, fail, tell
-
-if TYPE_CHECKING:
-    from dagster_quasi.assets.revisions import Revision
-    from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.pipelines.cli.common import DataOption, ResultsOption, StudyArgument, tell
 
 DaskOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Score and bootstrap on the Dask cluster with this scheduler.")
@@ -46,9 +41,10 @@ def run(
     results: ResultsOption = None,
 ) -> None:
     """Materialize every vintage that is out of date, and print the headline estimates."""
-    from dagster_quasi.assets.cluster import dask_client
+    from dagster_quasi.assets.steps.cluster import dask_client
     from dagster_quasi.assets.study.loading import load_study
-    from dagster_quasi.assets.vintages import list_vintages, require_vintage
+    from dagster_quasi.assets.vintages.folders import list_vintages, require_vintage
+    from dagster_quasi.pipelines.cli.updating import bring_up_to_date, tell_warnings
     from dagster_quasi.pipelines.display.layouts import estimates_layout, headline_rows
     from dagster_quasi.pipelines.display.terminal import text_table
 
@@ -58,78 +54,29 @@ def run(
     if dask:
         with dask_client(dask):
             tell(f"Using the Dask cluster at {dask}.")
-    revisions, status = _bring_up_to_date(project, [vintage] if vintage else list_vintages(project), dask)
+    revisions, status = bring_up_to_date(project, [vintage] if vintage else list_vintages(project), dask)
     if revisions:
         latest = revisions[-1]
-        _tell_warnings(latest, study)
+        tell_warnings(latest, study)
         title = f"{project.name}: vintage {latest.manifest.vintage}, revision {latest.manifest.revision}"
         print(text_table(estimates_layout(title, headline_rows(latest.tables["estimates"]), latest.level)))
         tell(f"Report: {project.store.report_file(latest.manifest.vintage, latest.manifest.revision)}")
     raise typer.Exit(status)
 
 
-def _bring_up_to_date(project: "Project", vintages: list[str], dask: str | None) -> tuple[list["Revision"], int]:
-    """Return the revisions that are now current, and the exit status. One vintage's failure doesn't stop the rest."""
-    progress = logging.getLogger("dagster_quasi.progress")
-    progress.setLevel(logging.INFO)
-    progress.propagate = False
-    progress.addHandler(handler := logging.StreamHandler())
-    handler.setFormatter(logging.Formatter("  %(message)s"))
-    revisions, failures = [], {}
-    for vintage in vintages:
-        try:
-            revisions.append(_run_vintage(project, vintage, dask))
-        except Exception as error:
-            # A fault of the study file fails every vintage alike, and is told once.
-            if str(error) not in failures:
-                failures[str(error)] = fail(error, f" in vintage {vintage}" if len(vintages) > 1 else "")
-            else:
-                tell(f"Vintage {vintage} failed for the same reason.")
-    return revisions, max(failures.values(), default=0)
-
-
-def _run_vintage(project: "Project", vintage: str, dask: str | None) -> "Revision":
-    from dagster_quasi.assets.revisions import Revision, open_revision
-    from dagster_quasi.assets.snapshot import plan_snapshot
-
-    current = project.store.current(plan_snapshot(project, vintage))
-    if current and project.store.report_file(vintage, current.revision).exists():
-        tell(f"Vintage {vintage} is up to date, at revision {current.revision}.")
-        return Revision(project.store, current)
-    tell(f"Running vintage {vintage}")
-    from dagster_quasi.pipelines.running import materialize
-
-    materialize(project, vintage, dask)
-    revision = open_revision(project, vintage)
-    tell(f"Published {revision.manifest.label}.")
-    return revision
-
-
-def _tell_warnings(revision: "Revision", study: object) -> None:
-    from dagster_quasi.pipelines.display.terminal import paragraph
-
-    checks = revision.tables["checks"]
-    warnings = checks[checks["status"] == "warn"]
-    for check, group in warnings.groupby("check", sort=False):
-        first, more = group.iloc[0], f", and {len(group) - 1} more" if len(group) > 1 else ""
-        subjects = f" ({first['subject']}{more})" if first["subject"] else ""
-        tell(f"Warning: {check}{subjects}\n{paragraph(first['message'], '  ')}")
-    if len(warnings):
-        tell(f"All {len(warnings)} warning(s): quasi show {shlex.quote(str(study))} checks")
-
-
 def demo(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path("quasi-demo")) -> None:
     """Write a sample study with generated hospital files, run it, and print its tables beside the truth."""
     from dagster_quasi.assets.study.loading import load_study
-    from dagster_quasi.assets.vintages import list_vintages
+    from dagster_quasi.assets.vintages.folders import list_vintages
     from dagster_quasi.pipelines.cli.reading import print_table
-    from dagster_quasi.pipelines.demo import ensure_demo, truth_layout
+    from dagster_quasi.pipelines.cli.updating import bring_up_to_date
+    from dagster_quasi.pipelines.demo.truth import ensure_demo, truth_layout
     from dagster_quasi.pipelines.display.terminal import text_table
 
     tell(f"The demo is in {folder}. Its data are generated, in the layouts of the real files.")
     truth = ensure_demo(folder)
     project = load_study(folder)
-    revisions, status = _bring_up_to_date(project, list_vintages(project), None)
+    revisions, status = bring_up_to_date(project, list_vintages(project), None)
     if status:
         raise typer.Exit(status)
     latest = revisions[-1]
@@ -144,7 +91,7 @@ def demo(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path("quasi-
 def fetch(study: StudyArgument, data: DataOption = None, results: ResultsOption = None) -> None:
     """Download the sources that have a `url`. If any changed, open a dated vintage and print its name."""
     from dagster_quasi.assets.study.loading import load_study
-    from dagster_quasi.pipelines.fetch import fetch as download_sources
+    from dagster_quasi.pipelines.automation.fetch import fetch as download_sources
 
     if vintage := download_sources(load_study(study, data=data, results=results), tell):
         tell("Opened a new vintage, for `quasi run` or the sensor:")

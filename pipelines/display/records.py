@@ -12,12 +12,12 @@ import numpy as np
 
 from dagster_quasi.pipelines.display.numbers import is_missing
 
-Rows = Iterable[Mapping[str, Any]]
+Records = Iterable[Mapping[str, Any]]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def write_csv(columns: Sequence[str], rows: Rows, stream: TextIO) -> None:
+def write_csv(columns: Sequence[str], rows: Records, stream: TextIO) -> None:
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_csv_value, columns))
     writer.writerows([_csv_value(row[column]) for column in columns] for row in rows)
@@ -30,7 +30,7 @@ def _csv_value(value: Any) -> Any:
     return "" if is_missing(value) else value
 
 
-def write_json(rows: Rows, stream: TextIO) -> None:
+def write_json(rows: Records, stream: TextIO) -> None:
     stream.write("[")
     for position, row in enumerate(rows):
         stream.write(("," if position else "") + "\n" + json.dumps(_json_value(row), ensure_ascii=False, default=str))

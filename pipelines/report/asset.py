@@ -5,8 +5,8 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.locations import write_bytes
 from dagster_quasi.assets.revisions import open_revision
+from dagster_quasi.assets.store.locations import write_bytes
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study_assets import materialized, plain_failures, progress, study_asset
 

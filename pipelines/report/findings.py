@@ -8,10 +8,9 @@ from typing import Any
 import pandas as pd
 
 from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.steps.columns import find_column
 from dagster_quasi.assets.store.tables import Workspace
-from dagster_quasi.estimation.database import connect, identifier
-from dagster_quasi.estimation.inference.regression import WEAK_F
+from dagster_quasi.estimation.database import connect, find_column, identifier
+from dagster_quasi.estimation.inference.checks import WEAK_F
 from dagster_quasi.pipelines.display.layouts import interval, setting
 from dagster_quasi.pipelines.display.numbers import beside_error, is_missing, number
 

@@ -11,7 +11,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from dagster_quasi.assets.audit.trace import file_records, revision_record
-from dagster_quasi.assets.figures import design_figures
+from dagster_quasi.assets.designs.figures import design_figures
 from dagster_quasi.assets.revisions import Revision
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.estimation.plots import Plot

@@ -10,10 +10,11 @@ import pytest
 from dagster_quasi import read_table
 from dagster_quasi.assets.audit.history import history
 from dagster_quasi.assets.audit.verify import verify
-from dagster_quasi.assets.snapshot import keep_inputs, plan_snapshot
-from dagster_quasi.assets.steps.execution import Execution, publish
+from dagster_quasi.assets.steps.execution import Execution
+from dagster_quasi.assets.steps.publishing import publish
 from dagster_quasi.assets.store.store import DamagedStore
 from dagster_quasi.assets.study.loading import load_study, open_project
+from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
 from dagster_quasi.estimation.errors import InputError
 from support.pipeline import edit, put, revision, small_study, units
 from support.studies import run_study

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dagster_quasi.assets.snapshot import plan_snapshot
 from dagster_quasi.assets.study.loading import load_study
-from dagster_quasi.assets.vintages import in_order, list_vintages
+from dagster_quasi.assets.vintages.folders import in_order, list_vintages
+from dagster_quasi.assets.vintages.snapshot import plan_snapshot
 from dagster_quasi.estimation.errors import InputError
 from support.pipeline import edit, put, small_study, units
 

@@ -8,7 +8,7 @@ from distributed import Client
 from sklearn.ensemble import RandomForestRegressor
 
 from dagster_quasi.assets.audit.verify import verify
-from dagster_quasi.assets.locations import location, write_new
+from dagster_quasi.assets.store.locations import location, write_new
 from dagster_quasi.assets.study.loading import open_project
 from support.pipeline import (
     assert_same_tables,

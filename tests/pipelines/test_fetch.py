@@ -10,8 +10,8 @@ import pytest
 from dagster_quasi import study_definitions
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.pipelines.download import download
-from dagster_quasi.pipelines.fetch import fetch
+from dagster_quasi.pipelines.automation.download import download
+from dagster_quasi.pipelines.automation.fetch import fetch
 from support.pipeline import small_study, units
 from support.studies import quasi, run_study
 

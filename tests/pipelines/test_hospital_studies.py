@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import pytest
 
-from dagster_quasi.pipelines.demo_data import write_demo
+from dagster_quasi.pipelines.demo.generation import write_demo
 from support.studies import run_study
 
 

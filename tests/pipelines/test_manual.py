@@ -12,6 +12,7 @@ from dagster_quasi.assets.steps.plan import plan_steps
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.pipelines.report.page import Report
 from dagster_quasi.pipelines.templates import template_names, write_template
+from support.interface import column_lines, released
 from support.pipeline import assert_report_opens, background, free_port, is_listening, revision, wait_for
 from support.studies import BIN, REPOSITORY, run_study
 
@@ -62,6 +63,7 @@ def test_a_template_runs_as_written_and_its_report_opens(tmp_path, template):
     write_template(template, tmp_path)
     tables, project = run_study(tmp_path), load_study(tmp_path)
     assert tables["estimates"].query("selected")[["estimate", "ci_low"]].notna().all(axis=None)
+    assert released(f"column {template}") - set(column_lines(template, tables)) == set()
     declared = {(step.name, check) for step in plan_steps(project.study) for check in step.checks}
     assert set(tables["checks"].query("step != 'snapshot'")[["step", "check"]].itertuples(index=False)) <= declared
     (tmp_path / "report.html").write_text(Report(project, revision(tmp_path)).html())

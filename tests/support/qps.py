@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation import Rule
-from dagster_quasi.estimation.qps.scores import Scorer
+from dagster_quasi.estimation.scores.scorer import Scorer
 
 CORNER = Rule("x1 >= 0.5 AND x2 >= -0.3", ["x1", "x2"])
 CARES = {

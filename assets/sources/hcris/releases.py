@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from dagster_quasi.assets.sources.base import SourceFile
-from dagster_quasi.assets.sources.reading.archives import natural_order
 from dagster_quasi.assets.sources.reading.conversion import select_known
 from dagster_quasi.assets.sources.reading.raw_table import RawTable
 from dagster_quasi.assets.sources.reading.reader import Reader
+from dagster_quasi.assets.store.locations import natural_order
 from dagster_quasi.estimation.errors import InputError
 
 RPT_COLUMNS = (

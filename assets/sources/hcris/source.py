@@ -19,6 +19,7 @@ from dagster_quasi.estimation.errors import InputError
 class HcrisSource(FileSource):
     version: ClassVar[str] = "1"
     check_names: ClassVar[tuple[str, ...]] = (*FILE_CHECKS, *checks.CHECK_NAMES)
+    inherits_in_parts: ClassVar[bool] = True
 
     fiscal_year: int = Field(ge=1990, le=2200)
     partial_year: bool = False

@@ -15,6 +15,7 @@ from typing import Any
 from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading import limits
 from dagster_quasi.assets.sources.reading.raw_table import Scratch
+from dagster_quasi.assets.store.locations import natural_order
 from dagster_quasi.estimation.errors import InputError
 
 CHUNK_BYTES = 1 << 20
@@ -98,10 +99,6 @@ def _check_count(file: SourceFile, count: int) -> None:
         raise InputError(
             f"{file.name}: it holds more than the limit of {limits.ARCHIVE_MEMBERS:,} files. Pack only the data."
         )
-
-
-def natural_order(name: str) -> list[Any]:
-    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", name.lower()))]
 
 
 def _chosen(file: SourceFile, names: list[str], wanted: Callable[[str], bool]) -> list[str]:

@@ -189,7 +189,7 @@ APART = SMALL[(0.4 * SMALL["x1"] + SMALL["x2"] - 0.7).abs() > 0.2]
         (flipped(0.05), {}, "isn't determined by x1, x2"),
         (APART, {}, "never come near each other"),
         (APART, {"bandwidth": "cv", "kernel": "gaussian"}, "never come near each other"),
-        (SMALL.assign(d=SMALL["x1"]), {}, "needs two arms"),
+        (SMALL.assign(d=SMALL["x1"]), {}, "needs a binary treatment"),
         (SMALL.assign(d=1), {}, "both sides of a boundary"),
         (SMALL, {"bandwidth": {"h2": 1}}, "no bandwidth 'h2'"),
         (SMALL, {"bandwidth": -1}, "positive number"),

@@ -1,0 +1,177 @@
+"""The panel: the study's SQL over its sources, one row a unit, sorted by id."""
+
+from collections.abc import Mapping
+
+import duckdb
+
+from dagster_quasi.assets.preparation.panel_lineage import Origins, column_origins, named_origins
+from dagster_quasi.assets.preparation.reading import source_step_name, unsettled
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.step import Outcome, Step
+from dagster_quasi.assets.store.records import StepRecord
+from dagster_quasi.assets.store.tables import scan_parquet
+from dagster_quasi.assets.study.schema import ROW_NUMBER, Study
+from dagster_quasi.estimation.database import Connection, find_column, first_line, identifier, literal
+from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.results import Check
+
+IMPUTED_PREFIX = "imputed_"
+_QUERY = "quasi panel query"  # a view's name that no source can have
+_FLOATS = ("FLOAT", "DOUBLE")
+# The id stands beside these in the tables with a row a unit.
+_RESERVED = (
+    "probability recommended delta qps qps_wide frontier exact outcome distance untreated treated effect supported"
+    " change"
+)
+
+
+def panel_step(study: Study) -> Step:
+    if study.id_column.lower() in _RESERVED.split():
+        raise InputError(f"id: result tables have a column {study.id!r} of their own. Rename the id in `panel`.")
+    return Step(
+        name="panel",
+        description="One row a unit: the study's SQL over its sources.",
+        version="1",
+        settings=study.pick("panel", "id"),
+        compute=_build,
+        upstream=[source_step_name(name) for name in study.sources],
+        tables=["panel"],
+        checks=["imputed_values", "undefined_values"],
+    )
+
+
+def _build(context: StepContext) -> Outcome:
+    study, output = context.study, context.output("panel")
+    sources = {name: context.upstream[source_step_name(name)] for name in study.sources}
+    tables = {name: record.tables[record.name] for name, record in sources.items()}
+    schemas = {name: list(table.columns) for name, table in tables.items()}
+    named: Origins = []
+    with context.connect("panel") as connection:
+        try:
+            sql = _single_query(connection, study.panel or f"SELECT * FROM {identifier(next(iter(sources)))}")
+            named = named_origins(connection, sql, schemas)
+            if refusal := unsettled(sources, "ambiguous", named):
+                raise InputError(refusal)
+            types = _define(connection, sql)
+            returned = [name.lower() for name, *_ in connection.execute(f"DESCRIBE {sql}").fetchall()]
+            checks = _undefined_checks(connection, types)
+            connection.execute(f"COPY ({_sorted_units(study, types)}) TO {literal(output)} (FORMAT parquet)")
+        except duckdb.Error as error:
+            raise _refusal(error, sources, named) from None
+        units = scan_parquet([output])
+        _require_unique_ids(connection, units, study.id_column)
+        checks += _imputation_checks(connection, units, types)
+    origins = column_origins(study.panel, list(types), schemas, named)
+    source_rows = {name: table.rows for name, table in tables.items()}
+    # DuckDB renames the later of two namesakes. An id that a join repeats is the same on both sides.
+    repeated = sorted({name for name in returned if returned.count(name) > 1} - {study.id_column.lower()})
+    notes = {"source_rows": source_rows, "origins": origins}
+    return Outcome(checks=checks, notes=notes | ({"repeated_columns": repeated} if repeated else {}))
+
+
+def _single_query(connection: Connection, sql: str) -> str:
+    statements = connection.extract_statements(sql)
+    if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+        raise InputError(
+            "panel: this must be one SELECT query. Use WITH for several stages, and give PIVOT an IN list."
+        )
+    return sql
+
+
+def _define(connection: Connection, sql: str) -> dict[str, str]:
+    """Make the query a view, and return its columns' types."""
+    connection.execute(f"CREATE VIEW {identifier(_QUERY)} AS {sql}")
+    return {name: kind for name, kind, *_ in connection.execute(f"DESCRIBE {identifier(_QUERY)}").fetchall()}
+
+
+def _sorted_units(study: Study, types: Mapping[str, str]) -> str:
+    id_column = find_column(study.id_column, types)
+    if id_column is None and study.id:
+        raise InputError(f"id: the panel has no column {study.id!r}. {suggestion(study.id, types)}")
+    selected = [] if id_column else [f"row_number() OVER () AS {identifier(ROW_NUMBER)}"]
+    for column, kind in types.items():
+        value = identifier(column)
+        if kind in _FLOATS:  # DuckDB ranks NaN above every number, so it would pass any `>=`
+            value = f"CASE WHEN NOT isnan({value}) THEN {value}::DOUBLE END"
+        elif kind.startswith(("DECIMAL", "HUGEINT")) and not kind.endswith("]") and column != id_column:
+            value = f"{value}::DOUBLE"
+        selected.append(f"{value} AS {identifier(study.id_column if column == id_column else column)}")
+    order = f" ORDER BY {identifier(study.id_column)}" if id_column else ""
+    return f"SELECT {', '.join(selected)} FROM {identifier(_QUERY)}{order}"
+
+
+def _counts(connection: Connection, table: str, conditions: Mapping[str, str]) -> dict[str, int]:
+    if not conditions:
+        return {}
+    counted = ", ".join(f"count(*) FILTER ({condition})" for condition in conditions.values())
+    return dict(zip(conditions, connection.execute(f"SELECT {counted} FROM {table}").fetchall()[0], strict=True))
+
+
+def _undefined_checks(connection: Connection, types: Mapping[str, str]) -> list[Check]:
+    is_nan = {column: f"isnan({identifier(column)})" for column, kind in types.items() if kind in _FLOATS}
+    return [
+        Check(
+            "undefined_values",
+            column,
+            "warn",
+            count,
+            f"{column} is not a number (such as 0/0) for {count:,} units, where it is taken as missing.",
+        )
+        for column, count in _counts(connection, identifier(_QUERY), is_nan).items()
+        if count
+    ]
+
+
+def _imputation_checks(connection: Connection, units: str, types: Mapping[str, str]) -> list[Check]:
+    flags = {
+        column[len(IMPUTED_PREFIX) :]: identifier(column)
+        for column, kind in types.items()
+        if kind == "BOOLEAN" and column.lower().startswith(IMPUTED_PREFIX)
+    }
+    return [
+        Check.verdict(
+            "imputed_values",
+            column,
+            warn=count > 0,
+            value=count,
+            message=f"The panel imputes {column} for {count:,} units."
+            + (f" Compare with a panel that leaves out the rows with {IMPUTED_PREFIX}{column}." if count else ""),
+        )
+        for column, count in _counts(connection, units, flags).items()
+    ]
+
+
+def _require_unique_ids(connection: Connection, units: str, id_column: str) -> None:
+    unit = identifier(id_column)
+    counts = _counts(connection, units, {"all": "true", "missing": f"{unit} IS NULL OR trim({unit}::VARCHAR) = ''"})
+    if not counts["all"]:
+        raise InputError("panel: the query returns no rows. Check its joins and its WHERE clause.")
+    if counts["missing"]:
+        raise InputError(
+            f"id: {id_column!r} is missing in {counts['missing']:,} of the panel's {counts['all']:,} rows. Fill it in, "
+            f"or leave those rows out in `panel` with WHERE {id_column} IS NOT NULL."
+        )
+    repeats = connection.execute(
+        f"SELECT {unit}, count(*), count(*) OVER () FROM {units} GROUP BY 1 HAVING count(*) > 1 ORDER BY 1 LIMIT 5"
+    ).fetchall()
+    if repeats:
+        examples = ", ".join(f"{value!r} ({count} rows)" for value, count, _ in repeats)
+        codes = " If codes were read as numbers, declare them `text` under the source's `types`."
+        raise InputError(
+            f"id: {id_column!r} is repeated in the panel for {repeats[0][2]:,} value(s), first {examples}. The panel "
+            "needs one row a unit: remove the duplicates, or aggregate a source before the join that multiplies rows."
+            + codes * isinstance(repeats[0][0], float)
+            + f" With no `id`, a column {ROW_NUMBER!r} is taken as the id." * (id_column == ROW_NUMBER)
+        )
+
+
+def _refusal(error: duckdb.Error, sources: Mapping[str, StepRecord], named: Origins) -> Exception:
+    message = first_line(error)
+    if isinstance(error, duckdb.PermissionException):
+        return InputError(
+            "panel: a study's SQL may read only its sources, not files or the network. Add the file under `sources`."
+        )
+    if isinstance(error, duckdb.IOException | duckdb.OutOfMemoryException | duckdb.InterruptException):
+        return error
+    about_text = "VARCHAR" in message or "convert string" in message
+    return InputError((about_text and unsettled(sources, "not_numeric", named)) or f"panel: {message}")

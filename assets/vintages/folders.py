@@ -1,0 +1,120 @@
+"""The vintages in a data folder, and the files that each offers to a source."""
+
+import fnmatch
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING
+from urllib.parse import unquote, urlsplit
+
+from dagster_quasi.assets.store.locations import Location, children, natural_order
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.estimation.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from dagster_quasi.assets.sources.base import Source
+
+CURRENT = "current"
+UNFINISHED = (".part", ".partial", ".crdownload", ".download", ".tmp")
+MAX_FOLDER_DEPTH = 8
+
+
+@dataclass(frozen=True)
+class DataFile:
+    name: str  # relative to its vintage's folder
+    vintage: str | None  # None for a loose file in `data`
+    location: Location
+
+
+def in_order(vintages: Iterable[str], listed: Sequence[str] = ()) -> list[str]:
+    """Sort earliest first: `current`, then the `listed` ones, then the rest in natural order (v2 before v10)."""
+
+    def rank(name: str) -> tuple[int, list[str | int], str]:
+        position = listed.index(name) if name in listed else -1 if name == CURRENT else len(listed)
+        return position, natural_order(name), name
+
+    return sorted(vintages, key=rank)
+
+
+def vintage_folders(project: Project) -> list[str]:
+    folders = [
+        child.name
+        for child in children(project.data)
+        if not _is_hidden(child.name) and str(child) != str(project.results) and child.is_dir()
+    ]
+    listed = project.vintage_order
+    absent, unlisted = [name for name in listed if name not in folders], [n for n in folders if n not in listed]
+    if absent and unlisted:  # a slip of the pen here would silently change which files are inherited
+        message = f"vintages: {project.data} has no folder {absent[0]!r}. {suggestion(absent[0], unlisted)}"
+        raise InputError(project.document.locate(message))
+    return in_order(folders, listed)
+
+
+def list_vintages(project: Project) -> list[str]:
+    return vintage_folders(project) or [CURRENT]
+
+
+def require_vintage(project: Project, vintage: str) -> None:
+    vintages = list_vintages(project)
+    if vintage not in vintages:
+        raise InputError(f"{project.data} has no vintage {vintage!r}. It has: {', '.join(vintages)}.")
+    if not is_partition_name(vintage):
+        raise InputError(
+            f"Vintage {vintage!r} can't name a Dagster partition, because it has '...' or a control character. "
+            "Rename the folder."
+        )
+
+
+def is_partition_name(vintage: str) -> bool:
+    return "..." not in vintage and not any(unicodedata.category(letter) in ("Cc", "Cs") for letter in vintage)
+
+
+def file_layers(project: Project, vintage: str) -> list[list[DataFile]]:
+    """Return this vintage's files, then each earlier one's, then the loose files. Unfinished downloads are listed."""
+    folders = vintage_folders(project)
+    earlier = folders[: folders.index(vintage) + 1] if vintage in folders else []
+    layers = [list(_walk(project.data / name, name, "")) for name in reversed(earlier)]
+    loose = (child for child in children(project.data) if not _is_hidden(child.name) and child.is_file())
+    return [*layers, [DataFile(child.name, None, child) for child in loose if str(child) != str(project.file)]]
+
+
+def _walk(folder: Location, vintage: str, prefix: str) -> Iterator[DataFile]:
+    for child in children(folder):
+        if _is_hidden(child.name):
+            continue
+        if not child.is_dir():
+            yield DataFile(prefix + child.name, vintage, child)
+        elif prefix.count("/") < MAX_FOLDER_DEPTH:
+            yield from _walk(child, vintage, f"{prefix}{child.name}/")
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.lower() in ("__macosx", "__pycache__", "thumbs.db", "desktop.ini")
+
+
+def url_file_name(url: str) -> str:
+    name = PurePosixPath(unquote(urlsplit(url).path).replace("\\", "/")).name
+    return name.lstrip(".") or "download"
+
+
+def patterns(source: "Source") -> list[str]:
+    return source.files or [url_file_name(url) for url in source.url]
+
+
+def matches(name: str, source: "Source") -> bool:
+    """Match a file's path in its vintage, or its bare name, against `files`: literally or as a pattern, in any case."""
+    if name.lower().endswith(UNFINISHED):
+        return False
+    forms = {_folded(name), _folded(name.rpartition("/")[2])}
+    return any(
+        form == pattern or fnmatch.fnmatchcase(form, pattern)
+        for pattern in (_folded(written.replace("\\", "/").removeprefix("./")) for written in patterns(source))
+        for form in forms
+    )
+
+
+def _folded(name: str) -> str:
+    """macOS stores accents decomposed, and names pick up stray spaces."""
+    return re.sub(r"\s*\.\s*", ".", unicodedata.normalize("NFC", name).casefold().strip())

@@ -1,0 +1,185 @@
+"""Fixing which study, files and models a run of a vintage uses."""
+
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from dagster_quasi.assets.preparation.reading import source_settings
+from dagster_quasi.assets.sources.base import Source, SourceFile
+from dagster_quasi.assets.steps.plan import plan_steps
+from dagster_quasi.assets.store.locations import Location, bring, put_file, sha256_of, signature
+from dagster_quasi.assets.store.records import RawFile, Snapshot
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.vintages.checks import files_check
+from dagster_quasi.assets.vintages.folders import DataFile, file_layers, matches, patterns, require_vintage
+from dagster_quasi.estimation.errors import InputError
+
+
+def changed_during_run(file: object) -> InputError:
+    return InputError(f"{file} changed during the run, so nothing was published. Run again once it is complete.")
+
+
+def content_of(file: Location) -> tuple[str, int]:
+    """Return a file's SHA-256 and size."""
+    try:
+        before = signature(file)
+        content = (sha256_of(file), file.stat().st_size) if isinstance(file, Path) else _remote_content(file, before)
+        if signature(file) != before:
+            raise changed_during_run(file)
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"{file} can't be read: {error.strerror or 'it is gone'}. Restore it, or remove it.") from None
+    return content
+
+
+@lru_cache(maxsize=10_000)
+def _remote_content(file: Location, _signature: str) -> tuple[str, int]:
+    with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
+        local = bring(file, Path(folder) / "file")
+        return sha256_of(local), local.stat().st_size
+
+
+def result_settings(study: Study) -> dict[str, Any]:
+    """Return the keys that bear on results. Where files come from, and when runs start, don't."""
+    elsewhere: dict[str, Any] = dict.fromkeys(["data", "results", "vintages", "keep_raw", "schedule", "sensor"], True)
+    settings = study.model_dump(mode="json", exclude_defaults=True, exclude=elsewhere)
+    settings["sources"] = {name: source_settings(source) for name, source in study.sources.items()}
+    return settings
+
+
+def plan_snapshot(project: Project, vintage: str, asset_files: Mapping[str, list[RawFile]] | None = None) -> Snapshot:
+    """Resolve and hash a vintage's inputs, writing nothing. `asset_files` hold the sources that are Dagster assets."""
+    require_vintage(project, vintage)
+    study, layers = project.study, file_layers(project, vintage)
+    sources, checks = {}, []
+    for name, source in study.sources.items():
+        if not patterns(source):
+            sources[name] = _asset_files(project, name, asset_files or {})
+            continue
+        offered = [found for layer in layers if (found := [file for file in layer if matches(file.name, source)])]
+        if not offered:
+            raise _no_file(project, vintage, name, layers)
+        chosen = _select(source, offered)
+        sources[name] = [_raw_file(file.name, file.vintage, file.location) for file in chosen]
+        checks.append(files_check(study, name, chosen, layers))
+    return Snapshot(
+        vintage=vintage,
+        study_file=project.file.name,
+        study_text=project.document.text,
+        settings=result_settings(study),
+        methods={step.name: step.version for step in plan_steps(study)},
+        sources=sources,
+        models=_model_files(project),
+        checks=checks,
+        keeps_raw=study.keep_raw,
+    )
+
+
+def is_published(project: Project, vintage: str) -> bool:
+    """Say whether a vintage is up to date. One with bad input isn't: its run will fail where people can see why."""
+    try:
+        return project.store.current(plan_snapshot(project, vintage)) is not None
+    except InputError:
+        return False
+
+
+def keep_inputs(project: Project, snapshot: Snapshot) -> None:
+    """Copy each input into the store, once by hash. Models are kept even when the study opts out for its data."""
+    originals: list[tuple[RawFile, Location]] = [
+        (file, project.file.parent / file.name) for file in snapshot.models.values()
+    ]
+    for name, files in snapshot.sources.items():
+        if snapshot.keeps_raw and patterns(project.study.sources[name]):
+            originals += [(file, original_location(project.data, file)) for file in files]
+    for file, original in originals:
+        if not project.store.holds(file.stored_path, file.sha256, file.size):
+            _keep(project, file, original)
+
+
+def _keep(project: Project, file: RawFile, original: Location) -> None:
+    with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
+        # Hashed from a private copy, since the original could change between any check of it and the copying.
+        copy = Path(folder) / "copy"
+        try:
+            shutil.copyfile(original, copy) if isinstance(original, Path) else bring(original, copy)
+        except FileNotFoundError:
+            raise changed_during_run(original) from None
+        if sha256_of(copy) != file.sha256:
+            raise changed_during_run(original)
+        put_file(copy, project.store.root / file.stored_path)
+
+
+def original_location(data: Location, file: RawFile) -> Location:
+    return data / file.vintage / file.name if file.vintage else data / file.name
+
+
+def _raw_file(name: str, vintage: str | None, file: Location) -> RawFile:
+    sha256, size = content_of(file)
+    return RawFile(name=name, vintage=vintage, sha256=sha256, size=size)
+
+
+def _model_files(project: Project) -> dict[str, RawFile]:
+    files = {}
+    for name, model in (project.study.rule.models if project.study.rule else {}).items():
+        path = project.file.parent / model.file
+        if not path.is_file():
+            message = f"rule.models.{name}: there is no file {path}. Paths start from the study file's folder."
+            raise InputError(project.document.locate(message))
+        files[name] = _raw_file(model.file, None, path)
+    return files
+
+
+def _asset_files(project: Project, name: str, asset_files: Mapping[str, list[RawFile]]) -> list[RawFile]:
+    if name not in asset_files:
+        message = (
+            f"sources.{name}.asset: this source is an asset of your Dagster project, so materialize the study there, "
+            "its snapshot included: `dg launch`, or the web UI."
+        )
+        raise InputError(project.document.locate(message))
+    return asset_files[name]
+
+
+class _LazyLayers(Sequence[Sequence[SourceFile]]):
+    """Brings a layer's files to hand only when a format looks at that layer."""
+
+    def __init__(self, layers: list[list[DataFile]], folder: Path) -> None:
+        self._layers, self._folder = layers, folder
+        self.origin: dict[Path, DataFile] = {}
+
+    def __len__(self) -> int:
+        return len(self._layers)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[position] for position in range(len(self))[index]]
+        files = []
+        for position, file in enumerate(self._layers[index]):
+            path = self._folder / f"{index % len(self)}-{position}"
+            if path not in self.origin:
+                content_of(file.location)  # refuses an unreadable file by its own name
+                self.origin[bring(file.location, path)] = file
+            files.append(SourceFile(file.name, path))
+        return files
+
+
+def _select(source: Source, offered: list[list[DataFile]]) -> list[DataFile]:
+    with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
+        layers = _LazyLayers(offered, Path(folder))
+        return [layers.origin[file.path] for file in source.select_files(layers)]
+
+
+def _no_file(project: Project, vintage: str, name: str, layers: list[list[DataFile]]) -> InputError:
+    source = project.study.sources[name]
+    folder = project.data / vintage if len(layers) > 1 else project.data
+    present = [file.name for file in layers[0]]
+    found = f"It has: {', '.join(present[:8])}{', ...' if len(present) > 8 else ''}." if present else "It is empty."
+    remedy = "Run `quasi fetch`" if source.url else "Put the file there"
+    message = (
+        f"sources.{name}: no file matches {' or '.join(map(repr, patterns(source)))} in {folder}"
+        f"{' or an earlier vintage' if len(layers) > 2 else ''}. "
+        f"{found if folder.exists() else 'That folder does not exist.'} {remedy}, or correct `files`."
+    )
+    return InputError(project.document.locate(message))

@@ -1,0 +1,33 @@
+"""Intervals and p-values from the normal distribution."""
+
+import numpy as np
+from scipy import special
+
+from dagster_quasi.estimation.errors import InputError
+
+NORMAL_IQR = 1.3489795003921634
+
+
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level: {level!r} isn't between 0 and 1. For 95% intervals, write 0.95.")
+
+
+def critical_value(level: float) -> float:
+    return float(special.ndtri(0.5 + level / 2))
+
+
+def two_sided_p(t: float) -> float:
+    return float(2 * special.ndtr(-abs(t)))
+
+
+def normal_inference(estimate: float, std_error: float, level: float) -> dict[str, float]:
+    """Return the columns `estimate` to `p_value` of a result table."""
+    margin = critical_value(level) * std_error
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "ci_low": estimate - margin,
+        "ci_high": estimate + margin,
+        "p_value": two_sided_p(estimate / std_error) if std_error > 0 else np.nan,
+    }

@@ -1,0 +1,1 @@
+"""Quasi propensity scores: a rule's mean over a ball around each unit, exact where the rule allows."""

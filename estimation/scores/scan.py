@@ -1,0 +1,114 @@
+"""One pass of DuckDB over the units, which gives all that is needed to place each among the rule's boundaries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from dagster_quasi.estimation.database import Connection
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.rules.expression import Expression
+from dagster_quasi.estimation.rules.rule import Rule
+from dagster_quasi.estimation.scores.anatomy import Anatomy, Linear
+
+
+def pick(values: Floats, rows: Codes) -> Floats:
+    """Select units from an array that has one value for each, or no dimension and one value for all."""
+    return values[rows] if values.ndim else values
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A linear value at each unit, its gradient in scaled inputs, and that gradient's length."""
+
+    value: Floats
+    gradient: Mapping[int, Floats]
+    length: Floats
+
+    def take(self, rows: Codes) -> "Slope":
+        gradient = {position: pick(values, rows) for position, values in self.gradient.items()}
+        return Slope(self.value[rows], gradient, pick(self.length, rows))
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What is known of some units at their own values. `rows` are their positions in the scanned table."""
+
+    rows: Codes
+    fixed: Mapping[Expression, Floats | None]  # None: not a number
+    slopes: Mapping[Expression, Slope]
+    model_scores: Mapping[str, Floats]
+
+    def take(self, rows: Codes) -> "Scan":
+        return Scan(
+            self.rows[rows],
+            {node: None if values is None else pick(values, rows) for node, values in self.fixed.items()},
+            {node: slope.take(rows) for node, slope in self.slopes.items()},
+            {name: scores[rows] for name, scores in self.model_scores.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some units, ready to score. `table` has the rule's columns and models' scores; `inputs` is inputs × units."""
+
+    connection: Connection
+    rule: Rule
+    anatomy: Anatomy
+    table: pa.Table
+    inputs: list[Floats]
+    scales: Floats
+    dimensions: Codes  # how many inputs each unit has
+
+    @cached_property
+    def _true_or_false(self) -> bool:
+        (first,) = dialect.select(self.connection, self.table.slice(0, 1), [self.rule.expression.sql], self.rule.role)
+        return bool(pa.types.is_boolean(first.type))
+
+    def evaluate(self, expression: Expression, table: pa.Table) -> Floats | Flags:
+        """Return the rule, or its skeleton, at points around the units: as flags if all are true or false."""
+        sql = expression.sql if self._true_or_false else f"({expression.sql})::DOUBLE"
+        (values,) = dialect.select(self.connection, table, [sql], self.rule.role)
+        if self._true_or_false and not values.null_count:
+            return np.asarray(values.combine_chunks().to_numpy(zero_copy_only=False))
+        return self.rule.checked(values, "points in the units' balls")
+
+    def scan(self) -> tuple[Floats, Scan]:
+        """Return the rule's own value at each unit, and its parts."""
+        linear = self.anatomy.sums | self.anatomy.planes
+        wanted = [*self.anatomy.fixed]
+        for part in linear.values():
+            wanted += [part.value, *part.gradient.values()]
+        own, values = self._values(wanted)
+        slopes = {node: self._slope(part, values) for node, part in linear.items()}
+        scores = {name: dialect.floats(self.table[name]) for name in self.anatomy.models}
+        return own, Scan(np.arange(len(own)), {node: values[node] for node in self.anatomy.fixed}, slopes, scores)
+
+    def _values(self, nodes: list[Expression]) -> tuple[Floats, dict[Expression, Floats | None]]:
+        # TRY, because a part now runs without the CASE that may have guarded it.
+        varying = list(dict.fromkeys(f"TRY({node.sql})" for node in nodes if node.columns))
+        constant = list(dict.fromkeys(f"TRY({node.sql})" for node in nodes if not node.columns))
+        role = self.rule.role
+        own, *columns = dialect.select(self.connection, self.table, [self.rule.expression.sql, *varying], role)
+        found = {sql: _numbers(values) for sql, values in zip(varying, columns, strict=True)}
+        if constant:
+            row = dialect.select(self.connection, self.table.slice(0, 1), constant, role)
+            for sql, values in zip(constant, map(_numbers, row), strict=True):
+                found[sql] = None if values is None else values.reshape(())
+        return self.rule.checked(own, "units"), {node: found[f"TRY({node.sql})"] for node in nodes}
+
+    def _slope(self, part: Linear, values: Mapping[Expression, Floats | None]) -> Slope:
+        gradient = {}
+        for position, coefficient in part.gradient.items():
+            scaled = np.asarray(np.asarray(values[coefficient]) * self.scales[position])
+            missing = np.isnan(self.inputs[position])
+            gradient[position] = np.where(missing, 0.0, scaled) if missing.any() else scaled
+        length = np.asarray(np.sqrt(sum(each * each for each in gradient.values())))
+        return Slope(np.asarray(values[part.value]), gradient, length)
+
+
+def _numbers(values: pa.ChunkedArray) -> Floats | None:
+    return dialect.floats(values) if dialect.is_number(values.type) else None

@@ -1,0 +1,200 @@
+"""Quasi propensity scores: the mean of a rule over a small ball around each unit."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dagster_quasi.estimation.database import Connection
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.rules.rule import Rule
+from dagster_quasi.estimation.scores.anatomy import Anatomy
+from dagster_quasi.estimation.scores.exact import exact_scores
+from dagster_quasi.estimation.scores.intervals import CURVED
+from dagster_quasi.estimation.scores.points import unit_keys
+from dagster_quasi.estimation.scores.reach import causes_in_reach
+from dagster_quasi.estimation.scores.scales import Scale, input_scales
+from dagster_quasi.estimation.scores.scan import Block, Scan
+from dagster_quasi.estimation.scores.simulation import settled_by_trees, simulated_scores
+
+DEFAULT_DELTAS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5)
+MAX_DELTAS = 50
+MAX_DRAWS = 1_000_000
+MAX_DRAWS_TIMES_UNITS = 10**11
+MAX_DRAWS_TIMES_INPUTS = 20_000_000
+BLOCK_UNITS = 250_000
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The scores at one radius, NaN where a unit has none, and which of them involve no simulation."""
+
+    values: Floats
+    exact: Flags
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scorer:
+    """Scores any block of units in the same way, in this process or another."""
+
+    rule: Rule
+    scales: Mapping[str, float]
+    draws: int = 1000
+    seed: int = 0
+    exact: bool = True
+    prune: bool = True  # False simulates even the units whose ball has one value, to the same scores
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_anatomy"}
+
+    @cached_property
+    def _anatomy(self) -> Anatomy:
+        return Anatomy(self.rule)
+
+    def score(self, units: pd.DataFrame | pa.Table, ids: pd.Index, radii: Sequence[float]) -> dict[float, Scores]:
+        """Score the units at each radius. Their `ids` and the seed fix any simulated points."""
+        if not self.rule.inputs:
+            return dict.fromkeys(radii, Scores(self.rule.probability(units), np.ones(len(ids), dtype=bool)))
+        table = self.rule.table(units)
+        found = {radius: Scores(np.empty(len(ids)), np.empty(len(ids), dtype=bool)) for radius in radii}
+        parts = len(self._anatomy.fixed) + len(self._anatomy.sums) + len(self._anatomy.planes)
+        size = max(1000, BLOCK_UNITS // (1 + parts // 40))
+        with dialect.rule_connection() as connection:
+            for start in range(0, len(ids), size):
+                rows = slice(start, start + size)
+                block = self._block(connection, table.slice(start, size))
+                for radius, scores in self._score_block(block, ids[rows], list(found)):
+                    found[radius].values[rows], found[radius].exact[rows] = scores.values, scores.exact
+        return found
+
+    def _block(self, connection: Connection, table: pa.Table) -> Block:
+        inputs = []
+        for name in self._anatomy.inputs:
+            inputs.append(dialect.floats(table[name]))
+            if table[name].type != pa.float64():
+                values = pa.array(inputs[-1], from_pandas=True)
+                table = table.set_column(table.column_names.index(name), name, values)
+        dimensions = len(inputs) - np.sum([np.isnan(values) for values in inputs], axis=0)
+        scales = np.array([self.scales[name] for name in self.rule.inputs])
+        return Block(connection, self.rule, self._anatomy, self.rule.with_models(table), inputs, scales, dimensions)
+
+    def _score_block(self, block: Block, ids: pd.Index, radii: list[float]) -> Iterator[tuple[float, Scores]]:
+        own, scan = block.scan()
+        balls = _open_balls(block, scan, radii, prune=self.prune)
+        values, solved = np.full(len(balls.units), np.nan), np.zeros(len(balls.units), dtype=bool)
+        if self.exact and block.anatomy.planes:
+            flat = np.flatnonzero(~balls.curved)
+            in_reach = balls.in_reach.take(flat, axis=1)
+            values[flat], solved[flat] = exact_scores(block, scan, balls.units[flat], balls.radii[flat], in_reach)
+        for radius in radii:
+            scores = Scores(own.copy(), np.full(len(own), self.exact))
+            here = balls.radii == radius
+            scores.values[balls.units[here & solved]] = values[here & solved]
+            rows = balls.units[here & ~solved]
+            scores.exact[rows] = False
+            if self.prune:
+                rows = rows[~settled_by_trees(block, scan.take(rows), radius, self.draws)]
+            keys = unit_keys(ids[rows].tolist(), self.seed)
+            scores.values[rows] = simulated_scores(block, rows, keys, radius, self.draws, self.seed)
+            scores.values[np.isnan(own)] = np.nan  # the centre is in the ball too, though no draw falls on it
+            yield radius, scores
+
+
+@dataclass(frozen=True)
+class _Balls:
+    """Pairs of a unit and a radius. `in_reach` is planes × balls; `curved` marks those that more than planes cut."""
+
+    units: Codes
+    radii: Floats
+    in_reach: Flags
+    curved: Flags
+
+
+def _open_balls(block: Block, scan: Scan, radii: list[float], *, prune: bool) -> _Balls:
+    """List the balls in which the rule may vary, from the largest radius down: one value there is one in all."""
+    keys = [*range(len(block.anatomy.planes)), CURVED]
+    units, flags = [], []
+    for radius in sorted(radii, reverse=True):
+        causes = causes_in_reach(block.anatomy, scan, radius)
+        nobody = np.zeros(len(scan.rows), dtype=bool)
+        matrix = np.array([causes.get(key, nobody) for key in keys])
+        kept = np.flatnonzero(matrix.any(axis=0) | (not prune))
+        scan = scan.take(kept)
+        units.append(scan.rows)
+        flags.append(matrix.take(kept, axis=1))
+    matrix = np.concatenate(flags, axis=1)
+    each_radius = np.repeat(sorted(radii, reverse=True), list(map(len, units)))
+    return _Balls(np.concatenate(units), each_radius, matrix[:-1], matrix[-1])
+
+
+def scores_table(scores: Mapping[float, Scores], deltas: Sequence[float]) -> pa.Table:
+    """Return the rows of `scores` without their ids, δ after δ. It needs the scores at each 2δ too."""
+    parts = []
+    for delta in deltas:
+        values = scores[delta].values
+        columns = {
+            "delta": np.full(len(values), delta),
+            "qps": pa.array(values, from_pandas=True),
+            "frontier": (values > 0) & (values < 1),
+            "exact": scores[delta].exact,
+            "qps_wide": pa.array(scores[2 * delta].values, from_pandas=True),
+        }
+        parts.append(pa.table(columns))
+    return pa.concat_tables(parts)
+
+
+def checked_deltas(deltas: Sequence[float] | float) -> list[float]:
+    listed = [float(delta) for delta in np.atleast_1d(deltas)]
+    if not 0 < len(listed) <= MAX_DELTAS or not all(0 < delta < np.inf for delta in listed):
+        raise InputError(f"deltas: give from 1 to {MAX_DELTAS} radii, each above 0, such as [0.05, 0.1, 0.25].")
+    if repeated := [delta for delta in listed if listed.count(delta) > 1]:
+        raise InputError(f"deltas: {repeated[0]:g} is listed twice; remove one.")
+    return listed
+
+
+def require_scorable(rule: Rule, draws: int, units: int, role: str = "draws") -> None:
+    if not rule.inputs and rule.columns:  # a constant probability, as in a plain experiment, has none
+        raise InputError("rule.inputs: list the rule's continuous inputs; a score averages the rule over them.")
+    most = min(MAX_DRAWS, MAX_DRAWS_TIMES_UNITS // max(units, 1), MAX_DRAWS_TIMES_INPUTS // max(len(rule.inputs), 1))
+    if not isinstance(draws, int | np.integer) or not 1 <= draws <= most:
+        raise InputError(
+            f"{role}: {draws} must be a whole number from 1 to {most:,}. The limits are {MAX_DRAWS:,} draws, "
+            f"{MAX_DRAWS_TIMES_UNITS:,} draws × units and {MAX_DRAWS_TIMES_INPUTS:,} draws × inputs; 1,000 is ample."
+        )
+
+
+def quasi_propensity(
+    frame: pd.DataFrame,
+    rule: Rule,
+    deltas: Sequence[float] | float = DEFAULT_DELTAS,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+    exact: bool = True,
+    scale: Scale = "sd",
+) -> pd.DataFrame:
+    """Return each unit's quasi propensity score: the frame's index, and a column for each δ.
+
+    A unit is on the frontier if its score is strictly between 0 and 1. It has no score (NaN) if the rule is NULL
+    anywhere in its ball.
+
+    Args:
+        frame: One row a unit. The index identifies units, and with `seed` it fixes their simulated points.
+        rule: The decision rule, with its continuous `inputs`.
+        deltas: The radii of the balls, in scaled inputs.
+        draws: Points for each unit that has to be simulated.
+        seed: Changes the simulated points.
+        exact: Compute volumes wherever the rule allows. False simulates instead.
+        scale: `sd`, `iqr`, `none`, or a number for each input.
+    """
+    radii = checked_deltas(deltas)
+    require_scorable(rule, draws, len(frame))
+    scorer = Scorer(rule=rule, scales=input_scales(frame, rule.inputs, scale), draws=draws, seed=seed, exact=exact)
+    scores = scorer.score(frame, frame.index, radii)
+    return pd.DataFrame({radius: scores[radius].values for radius in radii}, index=frame.index, copy=False)

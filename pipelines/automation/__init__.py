@@ -1,0 +1,1 @@
+"""What starts runs with nobody present: the sensor, the schedule and downloads."""

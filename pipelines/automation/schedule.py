@@ -1,0 +1,61 @@
+"""The study's schedule: a tick downloads the sources that have a `url`, or else runs what is out of date."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import dagster as dg
+
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.study_assets import plain_failures
+from dagster_quasi.assets.vintages.folders import is_partition_name, list_vintages
+from dagster_quasi.assets.vintages.snapshot import is_published
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.pipelines.automation.fetch import fetch
+
+
+def fetch_job(project: Project) -> dg.JobDefinition:
+    """Downloads take longer than a tick may, so they run as a job. The sensor then finds the new vintage."""
+
+    @dg.op(name=f"{project.name}_download")
+    def download(context: dg.OpExecutionContext) -> None:
+        with plain_failures():
+            vintage = fetch(project.reloaded(), context.log.info)
+        context.log.info(f"Opened vintage {vintage}." if vintage else "Nothing has changed.")
+
+    @dg.job(name=f"{project.name}_fetch", description="Downloads the sources, and opens a vintage if any changed.")
+    def fetch_sources() -> None:
+        download()
+
+    return fetch_sources
+
+
+def study_schedule(
+    project: Project, job: Any, run_config: dict[str, Any] | None, *, fetches: bool
+) -> dg.ScheduleDefinition:
+    options = project.study.schedule
+    assert options is not None
+
+    def request(context: dg.ScheduleEvaluationContext) -> Iterator[dg.RunRequest]:
+        if fetches:
+            yield dg.RunRequest(run_config=run_config)
+            return
+        current = project.reloaded()
+        *earlier, latest = filter(is_partition_name, list_vintages(current))
+        # The latest always runs: its steps come from the cache, and the run is the record that it was checked.
+        vintages = [*(vintage for vintage in earlier if not is_published(current, vintage)), latest]
+        yield from (
+            dg.RunRequest(run_key=vintage, partition_key=vintage, run_config=run_config) for vintage in vintages
+        )
+
+    try:
+        return dg.ScheduleDefinition(
+            name=f"{project.name}_schedule",
+            job=job,
+            cron_schedule=options.cron,
+            execution_timezone=options.timezone,
+            execution_fn=request,
+            default_status=dg.DefaultScheduleStatus.RUNNING,
+        )
+    except dg.DagsterInvalidDefinitionError:
+        message = f"schedule.cron: {options.cron!r} isn't a cron line. Mondays at 06:00 would be '0 6 * * 1'."
+        raise InputError(project.document.locate(message)) from None

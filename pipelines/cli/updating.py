@@ -1,0 +1,55 @@
+"""Bringing vintages up to date, and telling of progress, failures and warnings."""
+
+import logging
+import shlex
+
+from dagster_quasi.assets.revisions import Revision, open_revision
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.snapshot import plan_snapshot
+from dagster_quasi.pipelines.cli.common import fail, tell
+from dagster_quasi.pipelines.display.terminal import paragraph
+
+
+def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) -> tuple[list[Revision], int]:
+    """Return the revisions that are now current, and the exit status. One vintage's failure doesn't stop the rest."""
+    progress = logging.getLogger("dagster_quasi.progress")
+    progress.setLevel(logging.INFO)
+    progress.propagate = False
+    progress.addHandler(handler := logging.StreamHandler())
+    handler.setFormatter(logging.Formatter("  %(message)s"))
+    revisions, failures = [], {}
+    for vintage in vintages:
+        try:
+            revisions.append(_run_vintage(project, vintage, dask))
+        except Exception as error:
+            # A fault of the study file fails every vintage alike, and is told once.
+            if str(error) not in failures:
+                failures[str(error)] = fail(error, f" in vintage {vintage}" if len(vintages) > 1 else "")
+            else:
+                tell(f"Vintage {vintage} failed for the same reason.")
+    return revisions, max(failures.values(), default=0)
+
+
+def _run_vintage(project: Project, vintage: str, dask: str | None) -> Revision:
+    current = project.store.current(plan_snapshot(project, vintage))
+    if current and project.store.report_file(vintage, current.revision).exists():
+        tell(f"Vintage {vintage} is up to date, at revision {current.revision}.")
+        return Revision(project.store, current)
+    tell(f"Running vintage {vintage}")
+    from dagster_quasi.pipelines.running import materialize  # loads Dagster, which an idle run needn't
+
+    materialize(project, vintage, dask)
+    revision = open_revision(project, vintage)
+    tell(f"Published {revision.manifest.label}.")
+    return revision
+
+
+def tell_warnings(revision: Revision, study: object) -> None:
+    checks = revision.tables["checks"]
+    warnings = checks[checks["status"] == "warn"]
+    for check, group in warnings.groupby("check", sort=False):
+        first, more = group.iloc[0], f", and {len(group) - 1} more" if len(group) > 1 else ""
+        subjects = f" ({first['subject']}{more})" if first["subject"] else ""
+        tell(f"Warning: {check}{subjects}\n{paragraph(first['message'], '  ')}")
+    if len(warnings):
+        tell(f"All {len(warnings)} warning(s): quasi show {shlex.quote(str(study))} checks")

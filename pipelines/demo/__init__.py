@@ -1,0 +1,1 @@
+"""The demo: a generated study whose true effects are known."""

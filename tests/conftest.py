@@ -12,6 +12,8 @@ settings.load_profile("seeded")
 # Runs made by tests must never reach a developer's own Dagster instance.
 os.environ.pop("DAGSTER_HOME", None)
 os.environ["DAGSTER_DISABLE_TELEMETRY"] = "1"
+# Tests start the command hundreds of times, and it would compile the package anew each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ from dagster_quasi.pipelines.report.page import Report
 from dagster_quasi.pipelines.templates import template_names, write_template
 from support.interface import column_lines, released
 from support.pipeline import assert_report_opens, background, free_port, is_listening, revision, wait_for
-from support.studies import BIN, REPOSITORY, run_study
+from support.studies import BIN, REPOSITORY, copy_project, run_study
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
@@ -23,24 +23,38 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL)
 
 
-def follow(page, folder):
-    """Run a page's commands in `folder`, which is also the home folder."""
-    environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "HOME": str(folder)}
+def follow(page, folder, **settings):
+    """Run a page's commands in `folder`, which is also the home folder. Return what each line printed."""
+    environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "HOME": str(folder), **settings}
+    printed = {}
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line, comments=True)
-        if words[0] == "make":  # this test is itself part of `make test`, and test_wheel runs the demo
-            subprocess.run([*words, "--dry-run"], cwd=REPOSITORY, check=True, capture_output=True)
-        elif words[:2] == ["quasi", "ui"]:
+        if words[:2] == ["quasi", "ui"]:
             port = free_port()
             with background(*words, "--port", port, cwd=folder, env=environment):
                 wait_for(lambda port=port: is_listening(port))
-        elif words[0] != "pip":  # a download; test_wheel builds what it installs
+        else:
             done = subprocess.run(["bash", "-c", line], cwd=folder, env=environment, capture_output=True, text=True)
-            assert done.returncode == 0, f"{line}\n{done.stderr}"
+            assert done.returncode == 0, f"{line}\n{done.stdout}\n{done.stderr}"
+            printed[" ".join(words)] = done.stdout
+    return printed
 
 
 def test_the_readme(tmp_path):
-    follow("README.md", tmp_path)
+    """In a copy of the project. It borrows this environment's libraries, so that nothing is downloaded."""
+    copy_project(tmp_path, "Makefile", "tests")
+    (tmp_path / ".venv").mkdir()
+    (tmp_path / ".venv" / "bin").symlink_to(BIN)
+    for stamp in (".core", ".dev"):
+        (tmp_path / ".venv" / stamp).touch()
+    site = tmp_path / "site"
+    offline = {"PIP_NO_INDEX": "1", "PIP_NO_DEPS": "1", "PIP_NO_BUILD_ISOLATION": "0", "PIP_TARGET": str(site)}
+    # `make test` gets one file, since the whole suite would start this test again.
+    one_file = {"PYTEST_ADDOPTS": "tests/estimation/test_summary.py"}
+    printed = follow("README.md", tmp_path, **offline, **one_file, PYTHONPATH=str(site))
+    assert "covers it" in printed["make demo"]
+    assert " passed" in printed["make test"]
+    assert (site / "dagster_quasi" / "pipelines" / "cli").is_dir()
     assert "The data are generated" in (tmp_path / "report.html").read_text()
     (study_file,) = blocks("README.md", "yaml")
     (tmp_path / "my-study" / "study.yaml").write_text(study_file)

@@ -1,7 +1,6 @@
 """The built wheel, used from outside the checkout."""
 
 import os
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -9,10 +8,7 @@ import zipfile
 import pytest
 
 from support.pipeline import KEYS, revision
-from support.studies import BIN, REPOSITORY, write_study
-
-FOLDERS = ("assets", "estimation", "pipelines")
-LITTER = shutil.ignore_patterns("__pycache__", "*.egg-info")
+from support.studies import BIN, FOLDERS, REPOSITORY, copy_project, write_study
 
 
 @pytest.fixture(scope="module")
@@ -20,13 +16,7 @@ def installed(tmp_path_factory):
     """Build from a copy, as a clone without symbolic links would be, and unpack into a folder of its own."""
     folder = tmp_path_factory.mktemp("wheel")
     tree = folder / "tree"
-    for name in FOLDERS:
-        shutil.copytree(REPOSITORY / name, tree / name, ignore=LITTER)
-    shutil.copytree(
-        REPOSITORY / "src", tree / "src", ignore=shutil.ignore_patterns("__pycache__", "*.egg-info", *FOLDERS)
-    )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(REPOSITORY / name, tree)
+    copy_project(tree)
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tree, check=True, capture_output=True
     )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,17 @@ import yaml
 
 REPOSITORY = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
+FOLDERS = ("assets", "estimation", "pipelines")
+
+
+def copy_project(target, *others):
+    """Copy what a build needs, and some `others`, as a clone without symbolic links would have them."""
+    for name in (*FOLDERS, "src", "pyproject.toml", "README.md", "LICENSE", *others):
+        if (REPOSITORY / name).is_dir():
+            litter = shutil.ignore_patterns("__pycache__", "*.egg-info", *(FOLDERS if name == "src" else ()))
+            shutil.copytree(REPOSITORY / name, target / name, ignore=litter)
+        else:
+            shutil.copy(REPOSITORY / name, target)
 
 
 def write_study(folder, frame=None, **keys):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import duckdb
 
 from dagster_quasi.assets.preparation.panel_lineage import Origins, column_origins, named_origins
-from dagster_quasi.assets.preparation.reading import source_step_name, unsettled
+from dagster_quasi.assets.preparation.reading import flag_hint, source_step_name, unsettled
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Outcome, Step
 from dagster_quasi.assets.store.records import StepRecord
@@ -174,4 +174,5 @@ def _refusal(error: duckdb.Error, sources: Mapping[str, StepRecord], named: Orig
     if isinstance(error, duckdb.IOException | duckdb.OutOfMemoryException | duckdb.InterruptException):
         return error
     about_text = "VARCHAR" in message or "convert string" in message
-    return InputError((about_text and unsettled(sources, "not_numeric", named)) or f"panel: {message}")
+    refusal = about_text and unsettled(sources, "not_numeric", named)
+    return InputError(refusal or f"panel: {message}{flag_hint(sources, message, named)}")

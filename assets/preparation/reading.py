@@ -50,3 +50,11 @@ def unsettled(sources: Mapping[str, StepRecord], kind: str, origins: Iterable[Se
         if found := find_column(column, messages):
             return str(messages[found])
     return None
+
+
+def flag_hint(sources: Mapping[str, StepRecord], message: str, origins: Iterable[Sequence[str]]) -> str:
+    """Explain DuckDB's complaint of a boolean, if one of `origins` is a column that the reader took for one."""
+    flags = [column for source, column in origins if sources[source].notes.get("types", {}).get(column) == "boolean"]
+    if "BOOL" not in message or not flags:
+        return ""
+    return f" Column {flags[0]!r} was read as true/false. To keep its words, declare it `text` in the source's `types`."

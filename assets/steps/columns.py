@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from dagster_quasi.assets.preparation.decisions import decided_columns
-from dagster_quasi.assets.preparation.reading import source_step_name, unsettled
+from dagster_quasi.assets.preparation.reading import flag_hint, source_step_name, unsettled
 from dagster_quasi.assets.steps.recording import UNIT_TABLES
 from dagster_quasi.assets.steps.step import Step
 from dagster_quasi.assets.store.records import StepRecord
@@ -83,15 +83,17 @@ class UnitColumns:
                 "units. Rename the panel's, then name the one that you mean."
             )
 
-    def explain(self, step: Step, error: InputError) -> str | None:
-        """If a step failed on a column of numbers mixed with text, return the reader's message, which has the line."""
+    def explain(self, step: Step, error: InputError) -> str:
+        """If a step failed on how a column was read, say so: the reader's message has the file and the line."""
+        message, origins = str(error), []
         for key, names in step.columns.items():
             for name in names if key != "cluster" else ():
-                column = find_column(name, self._types)
-                blamed = any(word in str(error) for word in (repr(name), "VARCHAR", "convert string"))
-                if column and blamed and (refusal := self._text_refusal(column)):
-                    return refusal
-        return None
+                if column := find_column(name, self._types):
+                    blamed = any(word in message for word in (repr(name), "VARCHAR", "convert string"))
+                    if blamed and (refusal := self._text_refusal(column)):
+                        return refusal
+                    origins += self._origins.get(column, [])
+        return message + flag_hint(self._sources, message, origins)
 
     def _text_refusal(self, column: str) -> str | None:
         is_text = "string" in self._types[column]

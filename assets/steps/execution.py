@@ -158,6 +158,6 @@ class Execution:
             yield result
 
     def _explain(self, step: Step, error: InputError) -> str:
-        message = (self._columns and self._columns.explain(step, error)) or str(error)
+        message = self._columns.explain(step, error) if self._columns else str(error)
         document = parse_document(self.snapshot.study_text, self.snapshot.study_file)
         return document.locate(message, within=tuple(step.name.split("/")))

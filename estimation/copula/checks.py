@@ -45,7 +45,7 @@ def outcome_checks(subject: str, fits: Identification, quantiles: Floats) -> Ite
     yield _thin_cell(subject, fits)
     yield _separation(subject, fits, curves)
     yield _boundary_fit(subject, curves, quantiles)
-    yield _sparse_tails(subject, curves, quantiles)
+    yield _sparse_tails(subject, fits, curves, quantiles)
 
 
 def _first_hand_curves(fits: Identification) -> list[Curve]:
@@ -123,6 +123,10 @@ def _uniformity(subject: str, fits: Identification) -> Check:
     return Check.verdict("uniformity", subject, warn=bool(faults), value=max(shares.values()), message=message)
 
 
+def _instrument_words(value: object) -> str:
+    return f"{value:g}" if isinstance(value, bool | np.bool_ | float) else str(value)
+
+
 def _thin_cell(subject: str, fits: Identification) -> Check:
     sample, treatment = fits.sample, fits.treatment
     if treatment.discrete and fits.fixed is None:
@@ -134,7 +138,7 @@ def _thin_cell(subject: str, fits: Identification) -> Check:
         cells = {f"treatment ≤ {level:g}": sample.treatment <= level for level in treatment.levels}
         cells |= {f"treatment > {level:g}": sample.treatment > level for level in treatment.levels}
     counts = {
-        f"{words} and instrument {value}": int(count)
+        f"{words} and instrument {_instrument_words(value)}": int(count)
         for words, members in cells.items()
         for value, count in zip(
             sample.instrument_values, np.bincount(sample.instrument[members], minlength=len(fits.arms)), strict=True
@@ -204,19 +208,19 @@ def _boundary_fit(subject: str, curves: list[Curve], quantiles: Floats) -> Check
     return Check.verdict("boundary_fit", subject, warn=warn, value=total, message=message)
 
 
-def _sparse_tails(subject: str, curves: list[Curve], quantiles: Floats) -> Check:
+def _sparse_tails(subject: str, fits: Identification, curves: list[Curve], quantiles: Floats) -> Check:
     total, reached = 0, []
     for curve in curves:
         sparse = curve.status == SPARSE
         total += int(sparse.sum())
         if (sparse & _central(curve, quantiles)).any():
             reached.append(f"{curve.treatment:g}")
-    message = f"{total} grid points have too few units on one side for a fit of their own"
+    message = f"{total} points of the refined grid have too few units on one side for a fit of their own"
     if reached:
+        remedy = "Use fewer covariates, or read" if fits.sample.names else "Read"
         message += (
             f", and at treatment {', '.join(reached)} they reach into the `quantiles`. They keep the slopes and the "
-            "dependence of a point nearer the middle, and their bands are wide. Use fewer covariates, or read only "
-            "the central quantiles."
+            f"dependence of a point nearer the middle, and their bands are wide. {remedy} only the central quantiles."
         )
     else:
         message += "; all lie beyond the `quantiles`."

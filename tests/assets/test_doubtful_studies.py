@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from support.pipeline import small_study, units
+from dagster_quasi.estimation.errors import InputError
+from support.pipeline import edit, small_study, units
 from support.studies import run_study, write_study
 
 
@@ -45,3 +46,19 @@ def test_short_decimals_stored_in_four_bytes_meet_their_cutoff(tmp_path):
     tables = run_study(write_study(tmp_path, frame.astype({"x": "float32"}), **keys))
     assert tables["decisions"]["recommended"].tolist() == (frame["x"] >= 2.8).tolist()
     assert tables["panel"]["age"].tolist() == frame["age"].astype(float).tolist()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"rule": {"sql": "x >= 0 AND upper(rural) = 'Y'", "inputs": ["x"]}},
+        {"panel": "SELECT * FROM units WHERE rural LIKE 'Y%'"},
+    ],
+)
+def test_text_functions_on_a_yes_no_column_get_a_remedy_that_works(tmp_path, keys):
+    frame = units().assign(rural=lambda frame: np.where(frame["age"] > 40, "Y", "N"))
+    study = small_study(tmp_path, {"v1": frame}, **keys)
+    with pytest.raises(InputError, match=r"'rural' was read as true/false.*`types`"):
+        run_study(study)
+    edit(study, sources={"units": {"files": "units.csv", "types": {"rural": "text"}}})
+    assert run_study(study)["decisions"]["recommended"].sum() == len(frame.query("x >= 0 and rural == 'Y'"))

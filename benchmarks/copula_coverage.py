@@ -65,20 +65,18 @@ def coverage(replications):
         line(kind, *biases, *(share(runs[column]) for column in shares))
 
 
-def null_tests(design, seed):
-    result = fit(design, design.sample(NULL_N, 10_000 + seed), seed=seed)
+def null_tests(design, n, seed):
+    result = fit(design, design.sample(n, 10_000 + seed), seed=seed)
     return rejections(result, mean_effects(result)[0])
 
 
 def sizes(replications):
-    heading(
-        f"Rejections at 5% with no effect or selection (n = {NULL_N:,}, {replications} replications)", "Kind", *TESTS
-    )
+    heading(f"Rejections at 5% with no effect or selection ({replications} replications)", "Kind", "n", *TESTS)
     designs = {kind: Selection(kind, effect=0, rho=0) for kind in SPREAD}
     designs["continuous"] = Selection("continuous", effect=0, rho=0, arms=3, strength=0.8)  # to test overidentification
-    for name, design in designs.items():
-        runs = replicate(partial(null_tests, design), replications).reindex(columns=TESTS)
-        line(name, *(share(runs[test]) for test in TESTS))
+    for name, n in [*((kind, NULL_N) for kind in designs), ("censored", 5 * NULL_N)]:
+        runs = replicate(partial(null_tests, designs[name], n), replications).reindex(columns=TESTS)
+        line(name, f"{n:,}", *(share(runs[test]) for test in TESTS))
 
 
 def effects_and_errors(result):
@@ -124,7 +122,7 @@ def frontier_row(delta, replications):
 def frontier(replications):
     columns = ["`delta`", "Replications", "Units used", "Bias of `ate`", "`ate` covered", "Quantile effects covered"]
     heading("A rule as the instrument", *columns)
-    for delta, count in ((0.25, replications), (None, replications // 10)):
+    for delta, count in ((0.25, replications), (0.1, replications), (None, replications // 10)):
         frontier_row(delta, count)
 
 

@@ -55,7 +55,7 @@ class Kink(DistributionalDesign):
         step = Step(
             name="designs/kink",
             description="The compliers' distributions at the kink, with quantile and mean effects.",
-            version="1",
+            version="2",
             settings=self.arguments(study),
             compute=self._compute,
             columns={**columns, "designs.kink.running": [self.running]},

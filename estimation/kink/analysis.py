@@ -106,7 +106,11 @@ class Analysis:
         self.rows.add("distribution_effects", tabulator.distribution_effect(treated, untreated), **labels)
         self.rows.add("quantile_effects", tabulator.quantile_effects(treated, untreated), method="kink", **labels)
         self.rows.add("tests", tabulator.tests(treated, untreated), **labels)
-        return [checks.weak_kink(name, first_stage, potentials), tabulator.range_check(name, potentials)]
+        return [
+            checks.weak_kink(name, first_stage, potentials),
+            checks.kink_bias(name, window, outcome, mean.estimate, grid, potentials),
+            tabulator.range_check(name, potentials),
+        ]
 
     def _sensitivity(self, name: str, sample: Sample, outcome: Floats, bandwidth: float) -> str | None:
         """Add the mean effect at another bandwidth. Return the reason if it is null."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.checks import WEAK_F, p_words
-from dagster_quasi.estimation.inference.distributions import Potential
+from dagster_quasi.estimation.inference.distributions import Potential, rearrange
+from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.local_polynomial import powers, solve_local
 from dagster_quasi.estimation.inference.sample import Floats
@@ -20,6 +21,7 @@ CHECKS = (
     "not_estimable",
     "few_clusters",
     "weak_kink",
+    "kink_bias",
     "kink_jump",
     "manipulation",
     "mass_points",
@@ -30,6 +32,7 @@ WEAK_T = np.sqrt(WEAK_F)
 FAR_OUTSIDE = 0.25
 TEST_LEVEL = 0.01
 LEAST_DISTINCT = 20
+BIAS_QUANTILES = (0.25, 0.75)
 HEAP_SHARE, HEAP_HEIGHT = 0.01, 10  # of the units; times the typical value's count
 
 
@@ -50,6 +53,31 @@ def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]
             "variable for a cubic. Compare the effects at a narrower and a wider `bandwidth` before using them."
         )
     return Check.verdict("weak_kink", subject, warn=weak or wild, value=abs(first_stage.t), message=message)
+
+
+def kink_bias(
+    subject: str, window: Window, outcome: Floats, effect: float, grid: Grid, potentials: Sequence[Potential]
+) -> Check:
+    """Test whether quartics would move the mean effect, or either CDF at a quartile, by more than chance."""
+    if min(window.sample.distinct) <= TERMS or np.isnan(window.bias_weights).any():
+        message = "The running variable has too few distinct values to test the cubics' fit. Use a wider `bandwidth`."
+        return Check.verdict("kink_bias", subject, warn=True, value=None, message=message)
+    treatment = window.sample.treatment
+    p_values = [window.change(outcome - effect * treatment, window.bias_weights).p_value]
+    for potential in potentials:
+        in_arm, reliable = treatment == potential.treatment, np.flatnonzero(potential.cdf.reliable)
+        cdf = rearrange(potential.raw)[reliable]
+        for point in {reliable[np.abs(cdf - each).argmin()] for each in BIAS_QUANTILES if len(reliable)}:
+            moment = ((outcome <= grid.points[point]) - potential.raw[point]) * in_arm
+            p_values.append(window.change(moment, window.bias_weights).p_value)
+    p_value = min(1.0, len(p_values) * min(p_values))  # Bonferroni
+    message = f"The test that quartics would give the same effects as the cubics has {p_words(p_value)}."
+    if warn := p_value < TEST_LEVEL:
+        message += (
+            " The data bend too much within the bandwidth, so the effects are biased by more than their bands "
+            "allow. Use a narrower `bandwidth`."
+        )
+    return Check.verdict("kink_bias", subject, warn=warn, value=p_value, message=message)
 
 
 def kink_jump(subject: str, window: Window) -> Check:

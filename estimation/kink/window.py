@@ -77,8 +77,23 @@ class Window:
         """The change in any variable's slope is its sum with these weights."""
         return self.linear_weights(change_in(1) / self.bandwidth)
 
+    @cached_property
+    def bias_weights(self) -> Floats:
+        """With these, the sum is the cubics' change in slope less that of quartics: an estimate of their bias."""
+        quartics = np.zeros((2, len(self.sample)))
+        for row, side in zip(quartics, self.sample.sides, strict=True):
+            np.square(self.powers[2, side], out=row[side])
+        left_over = [self.residuals(row) for row in quartics]
+        weighted = np.array(left_over) * self.weights
+        gram = np.array([weighted @ each for each in left_over])
+        return solve_local(gram, quartics @ self.slope_weights) @ weighted
+
     def gram(self, weights: Floats) -> Floats:
-        blocks = [(self.powers[:, side] * weights[side]) @ self.powers[:, side].T for side in self.sample.sides]
+        """Return the weighted sums of the regressors' products. Each is a power of u, so seven sums a side do."""
+        blocks = []
+        for side in self.sample.sides:
+            terms = self.powers[:, side]
+            blocks.append(linalg.hankel(terms @ weights[side], terms @ (weights[side] * terms[-1])))
         return linalg.block_diag(*blocks)
 
     def moments_by(self, weights: Floats, codes: Codes, count: int) -> Floats:

@@ -68,6 +68,12 @@ def kink_sample(n, seed, *, shift=1.0, scale=1.5):
     return pd.DataFrame({"x": x, "d": 1.0 * d, "y": np.where(d, shift + scale * u, u) + 0.3 * x})
 
 
+def wavy_kink_sample(n, seed, wave):
+    """The same, with a smooth wave of this height in both outcomes. It is 0 at the cutoff, and changes no effect."""
+    frame = kink_sample(n, seed)
+    return frame.assign(y=frame["y"] + wave * (1 - np.cos(5 * frame["x"])))
+
+
 def kink_effect(quantile, *, shift=1.0, scale=1.5):
     return shift + (scale - 1) * (-0.4 + np.sqrt(0.75) * ndtri(quantile))
 

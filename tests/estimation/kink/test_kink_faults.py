@@ -1,14 +1,29 @@
 """What goes wrong at a kink is named: refused at once, or reported beside the estimates."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dagster_quasi.estimation import kink_effects
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.kernels import KERNELS
+from dagster_quasi.estimation.inference.sample import Sampling
 from dagster_quasi.estimation.kink.checks import CHECKS
-from support.distributional import KINK_COLUMNS, assert_coherent, kink_sample, verdict, warning, where
+from dagster_quasi.estimation.kink.sample import usable_units
+from dagster_quasi.estimation.kink.window import Window
+from support.distributional import (
+    KINK_COLUMNS,
+    assert_coherent,
+    covers,
+    kink_sample,
+    verdict,
+    warning,
+    wavy_kink_sample,
+    where,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -26,6 +41,41 @@ def test_cdfs_far_outside_0_and_1_warn_even_at_a_strong_kink():
     frame = kink_sample(200_000, 0)
     check = warning(fit(frame.assign(y=frame["y"] + 8 * frame["x"])), "weak_kink")
     assert check.value > 10 and "far outside 0..1" in check.message
+
+
+def test_a_bandwidth_too_wide_for_the_cubics_warns_and_a_narrower_one_finds_the_truth():
+    frame = wavy_kink_sample(300_000, 0, wave=0.3)
+    wide, narrow = fit(frame), fit(frame, bandwidth=0.4)
+    assert wide.tidy().query("selected")["ci_low"].item() > 0.8
+    assert "narrower `bandwidth`" in warning(wide, "kink_bias").message
+    assert covers(narrow.tidy().query("selected"), 0.8, "ci")
+    assert verdict(narrow.tidy("checks"), "kink_bias").status == "pass"
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_estimated_bias_is_the_gap_between_cubic_and_quartic_regressions(continuous):
+    frame = wavy_kink_sample(3000, 0, wave=1).assign(w=lambda frame: 1 + frame.index % 3).sort_values("x")
+    sample, _ = usable_units(frame, "d", "x", 0, Sampling.of(frame, weights="w"))
+    window = Window(sample, 1.2, KERNELS["triangular"], continuous=continuous)
+    x, right = frame["x"], frame["x"] >= 0
+
+    def change_in_slope(degree):
+        terms = [x**power * side for power in range(1, degree + 1) for side in (right, ~right)]
+        terms += [x**0] if continuous else [1.0 * right, 1.0 * ~right]
+        slopes = sm.WLS(frame["y"], np.column_stack(terms), frame["w"] * (1 - x.abs() / 1.2)).fit().params
+        return slopes.iloc[0] - slopes.iloc[1]
+
+    assert window.bias_weights @ frame["y"] == pytest.approx(change_in_slope(3) - change_in_slope(4), rel=1e-7)
+
+
+def test_the_test_for_bias_keeps_its_size_where_cubics_are_right():
+    def p_value(seed):
+        x, reluctance, noise = np.random.default_rng(seed).uniform(-1, 1, (3, 8000))
+        treated = reluctance < 1.6 * np.abs(x) - 0.8
+        frame = pd.DataFrame({"x": x, "d": treated, "y": noise + treated})
+        return verdict(fit(frame, grid=9, draws=20, quantiles=[0.5]).tidy("checks"), "kink_bias").value
+
+    assert np.mean([p_value(seed) < 0.1 for seed in range(50)]) < 0.2
 
 
 @pytest.mark.parametrize("continuous", [False, True])

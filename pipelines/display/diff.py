@@ -5,6 +5,7 @@ from dagster_quasi.pipelines.display.layouts import Layout, Section, setting
 from dagster_quasi.pipelines.display.numbers import number
 
 UNITS_NAMED = 5
+ROUNDING = 1e-9  # a move of less than this share of an estimate is shown as 0
 _CAUSES = {
     "sample": "the sample",
     "rule": "the rule and its inputs",
@@ -14,8 +15,10 @@ _CAUSES = {
 
 
 def diff_layout(title: str, diff: Diff) -> Layout:
-    table = diff.estimates
-    moved = [part for part in PARTS if (table[part].abs() > 1e-9 * table["old"].abs()).any()]
+    moves = diff.estimates[["change", *PARTS]]
+    moves = moves.mask(moves.abs().le(ROUNDING * diff.estimates["old"].abs(), axis=0), 0.0)
+    table = diff.estimates.assign(**moves)
+    moved = [part for part in PARTS if (moves[part].abs() > 0).any()]
     columns = ["old", "new", "change", *moved]
     sections = [
         Section(
@@ -39,7 +42,7 @@ def _verdict(diff: Diff, moved: list[str]) -> str:
     unsplit = int(changed["sample"].isna().sum())
     rest = f" For {unsplit} estimate(s), the change could not be split." if unsplit else ""
     if not moved:
-        return rest.strip() or "No estimate that both revisions have moved."
+        return rest.strip() or "Of the estimates that are in both revisions, none has moved."
     causes = " and ".join(_CAUSES[part] for part in moved)
     return f"The {'whole ' * (len(moved) == 1 and not unsplit)}change is due to {causes}.{rest}"
 

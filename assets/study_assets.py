@@ -7,6 +7,7 @@ from typing import Any
 
 import dagster as dg
 
+from dagster_quasi.assets.asset_sources import AssetSources
 from dagster_quasi.assets.failures import BAD_INPUT, describe_failure
 from dagster_quasi.assets.metadata import asset_key, check_results, check_specs, figure_metadata, step_metadata
 from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name, tables_key
@@ -18,18 +19,10 @@ from dagster_quasi.assets.steps.step import Step
 from dagster_quasi.assets.store.records import RawFile, Snapshot, digest
 from dagster_quasi.assets.study.document import parse_document
 from dagster_quasi.assets.study.loading import Project, read_study
-from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.assets.vintages.checks import SNAPSHOT_CHECKS
-from dagster_quasi.assets.vintages.folders import patterns
 from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
-from dagster_quasi.assets.vintages.upstream import keep_asset_value
 
 progress = logging.getLogger("dagster_quasi.progress")
-
-
-def upstream_keys(study: Study) -> dict[str, dg.AssetKey]:
-    """Return the user's own assets that sources name, by source."""
-    return {name: dg.AssetKey("/".join(s.asset).split("/")) for name, s in study.sources.items() if s.asset}
 
 
 def study_asset(
@@ -74,26 +67,21 @@ def study_assets(project: Project, partitions: dg.PartitionsDefinition) -> list[
 
 
 def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
-    upstream = upstream_keys(project.study)
-    loaded = {name: key for name, key in upstream.items() if not patterns(project.study.sources[name])}
+    sources = AssetSources(project)
 
     @study_asset(
         project,
         partitions,
         "snapshot",
         description="The study and the hashes of its files, fixed for one run.",
-        ins={f"source_{name}": dg.AssetIn(key) for name, key in loaded.items()},
-        deps=[key for key in upstream.values() if key not in loaded.values()],
+        ins=sources.ins(),
+        deps=sources.deps(),
         code_version="1",
         check_specs=check_specs(asset_key(project.name, "snapshot"), SNAPSHOT_CHECKS),
     )
     def snapshot(context: dg.AssetExecutionContext, **values: Any) -> Iterator[Any]:
         with plain_failures():
-            asset_files = {
-                name: keep_asset_value(project.store, name, key.to_user_string(), values[f"source_{name}"])
-                for name, key in loaded.items()
-            }
-            taken = _take_snapshot(project, context, asset_files)
+            taken = _take_snapshot(project, context, sources.keep(context, values))
         files = [
             dg.TableRecord({"source": source, **file.model_dump()})
             for source, chosen in taken.sources.items()
@@ -177,6 +165,10 @@ def _revision_asset(project: Project, partitions: dg.PartitionsDefinition, last:
     def revision(context: dg.AssetExecutionContext) -> Iterator[Any]:
         with plain_failures():
             execution = _execution(project, context)
+            # A run without `snapshot` goes on from the upstream values of an earlier one.
+            taken = latest_materialization(context.instance, asset_key(project.name, "snapshot"), context.partition_key)
+            if taken and taken.event_log_entry.run_id != context.run.run_id:
+                AssetSources(project).require_unchanged_since(context.instance, taken)
             try:
                 manifest = publish(project, execution, context.run.run_id, compute=False)
             except NotMaterialized as missing:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,8 @@ import dagster as dg
 from pydantic import BaseModel
 
 from dagster_quasi.assets.store.locations import location
-from dagster_quasi.assets.study.loading import load_study
+from dagster_quasi.assets.study.loading import load_study, open_project
+from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.definitions import project_definitions
 from dagster_quasi.pipelines.templates import write_template
 
@@ -25,17 +27,25 @@ class StudyScaffolder(dg.Scaffolder[StudyScaffoldParams]):
         return StudyScaffoldParams
 
     def scaffold(self, request: dg.ScaffoldRequest[StudyScaffoldParams]) -> None:
-        folder, params = request.target_path, request.params
-        if params.study:
-            study = Path(os.path.relpath(params.study, folder)).as_posix()
-        else:
-            study = "study.yaml"
-            file = write_template(params.template, folder)
-            # Named after its folder, so that two studies from one template don't clash.
-            name = re.sub(r"^(?=[^A-Za-z])", "study_", re.sub(r"\W", "_", folder.name, flags=re.ASCII))
-            text = re.sub(r"(?m)^name: *\w+", f"name: {name}", file.read_text(encoding="utf-8"), count=1)
-            file.write_text(text, encoding="utf-8")
+        try:
+            study = self._study(request.target_path, request.params)
+        except InputError as error:
+            with suppress(OSError):
+                request.target_path.rmdir()  # `dg` has just made it, and wouldn't scaffold there again
+            raise SystemExit(f"Error: {error}") from None
         dg.scaffold_component(request, {"study": study})
+
+    def _study(self, folder: Path, params: StudyScaffoldParams) -> str:
+        """Return the study's path from `folder`, having written it from the template if need be."""
+        if params.study:
+            open_project(params.study)
+            return Path(os.path.relpath(params.study, folder)).as_posix()
+        file = write_template(params.template, folder)
+        # Named after its folder, so that two studies from one template don't clash.
+        name = re.sub(r"^(?=[^A-Za-z])", "study_", re.sub(r"\W", "_", folder.name, flags=re.ASCII))
+        text = re.sub(r"(?m)^name: *\w+", f"name: {name}", file.read_text(encoding="utf-8"), count=1)
+        file.write_text(text, encoding="utf-8")
+        return file.name
 
 
 @dg.scaffold_with(StudyScaffolder)

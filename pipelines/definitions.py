@@ -5,9 +5,10 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.resources import DaskCluster, cluster_key, table_loader, tables_key, vintage_partitions
+from dagster_quasi.assets.resources import DaskCluster, cluster_key, project_partitions, tables_key
 from dagster_quasi.assets.study.loading import Project, load_study
 from dagster_quasi.assets.study_assets import study_assets
+from dagster_quasi.assets.table_loader import table_loader
 from dagster_quasi.pipelines.automation.schedule import fetch_job, study_schedule
 from dagster_quasi.pipelines.automation.sensor import vintage_sensor
 from dagster_quasi.pipelines.report.asset import report_asset
@@ -36,7 +37,7 @@ def project_definitions(
     project: Project, dask: DaskCluster | str | None = None, run_config: dict[str, Any] | None = None
 ) -> dg.Definitions:
     """`run_config` goes to the runs that the sensor and the schedule start."""
-    partitions = vintage_partitions(project)
+    partitions = project_partitions(project)
     assets = [*study_assets(project, partitions), report_asset(project, partitions)]
     job = dg.define_asset_job(job_name(project), selection=assets, description="Runs the study on one vintage.")
     fetch = fetch_job(project) if any(source.url for source in project.study.sources.values()) else None

@@ -30,7 +30,7 @@ def importers(folder, *packages):
 def test_imports_run_one_way():
     assert importers("estimation", "dagster", "dagster_quasi.assets", "dagster_quasi.pipelines") == set()
     assert importers("assets", "dagster_quasi.pipelines") == set()
-    assert importers("assets", "dagster") == {"assets/metadata.py", "assets/resources.py", "assets/study_assets.py"}
+    assert {file.count("/") for file in importers("assets", "dagster")} == {1}  # no subfolder does
 
 
 @pytest.mark.parametrize("folder", [*sorted(DESIGNS), "inference", "rules", "scores"])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -42,6 +42,11 @@ class Source(Options):
     files: Names = Field(default_factory=list)
     url: Names = Field(default_factory=list)
     asset: Names | None = None
+    partitions: Literal["all", "latest", "vintage"] | None = None  # of `asset`; left out, `vintage` with a warning
+
+    @property
+    def asset_name(self) -> str:
+        return "/".join(self.asset or [])
 
     def select_files(self, layers: Sequence[Sequence[SourceFile]]) -> list[SourceFile]:
         """Choose among the matching files of this vintage and each earlier one: newest layer first, none empty.

@@ -21,6 +21,8 @@ Location = Path | UPath
 
 def location(text: str | Location, base: Path) -> Location:
     """Return a URL such as `s3://bucket/folder` as it is, and a path as absolute, from `base`."""
+    if re.match(r"(s3|gs|gcs|az|abfs):/[^/]", str(text)):  # also what `pathlib` makes of a URL
+        raise InputError(f"{text}: a URL has two slashes, as in s3://bucket/folder. In Python, give it as a string.")
     if "://" not in str(text) or str(text).startswith("file://"):
         return Path(os.path.normpath(base / Path(str(text).removeprefix("file://")).expanduser()))
     try:
@@ -37,7 +39,18 @@ def children(folder: Location) -> list[Any]:
     try:
         return sorted(folder.iterdir(), key=lambda child: child.name)
     except (FileNotFoundError, NotADirectoryError):
+        if not isinstance(folder, Path):
+            _require_bucket(folder)
         return []
+
+
+def _require_bucket(folder: UPath) -> None:
+    """Ask about the folder, and not the bucket, on which the keys may have no rights."""
+    try:
+        folder.fs.ls(folder.path)
+    except FileNotFoundError as error:
+        if "NoSuchBucket" in str(error.__cause__):
+            raise InputError(f"{folder}: its bucket doesn't exist. Correct the name, or create the bucket.") from None
 
 
 def natural_order(name: str) -> list[Any]:

@@ -27,6 +27,10 @@ def validate_study(document: Document) -> Study:
     study = _validate(document, Study, values, ())
     if len({name.lower() for name in study.sources}) < len(study.sources):
         raise _refusal(document, ("sources",), "two names differ only in letter case, which SQL ignores. Rename one.")
+    choices: dict[str, str | None] = {}
+    for name, source in study.sources.items():
+        if choices.setdefault(source.asset_name, source.partitions) != source.partitions:
+            raise _refusal(document, ("sources", name), "sources with the same `asset` need the same `partitions`.")
     if study.panel is None and len(study.sources) > 1:
         first, second = list(study.sources)[:2]
         raise _refusal(
@@ -47,6 +51,8 @@ def _source(document: Document, name: str, block: Any) -> Any:
     source = _validate(document, FORMATS[kind], block, key)
     if not (source.asset or source.files or source.url):
         raise _refusal(document, key, "say where its data are, with `files`, `url` or `asset`.")
+    if source.partitions and not source.asset:
+        raise _refusal(document, (*key, "partitions"), "it chooses among the partitions of an `asset`. Remove it.")
     for pattern in source.files:
         parts = pattern.replace("\\", "/").split("/")
         if ".." in parts or not parts[0] or parts[0].endswith(":"):

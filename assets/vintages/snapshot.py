@@ -16,6 +16,7 @@ from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.assets.vintages.checks import files_check
 from dagster_quasi.assets.vintages.folders import DataFile, file_layers, matches, patterns, require_vintage
+from dagster_quasi.assets.vintages.upstream import partition_checks
 from dagster_quasi.estimation.errors import InputError
 
 
@@ -58,6 +59,7 @@ def plan_snapshot(project: Project, vintage: str, asset_files: Mapping[str, list
     for name, source in study.sources.items():
         if not patterns(source):
             sources[name] = _asset_files(project, name, asset_files or {})
+            checks += partition_checks(name, source, sources[name])
             continue
         offered = [found for layer in layers if (found := [file for file in layer if matches(file.name, source)])]
         if not offered:

@@ -1,7 +1,7 @@
 """Sources that are the user's own assets: their values are kept by hash, like any raw file."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,37 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dagster_quasi.assets.sources.base import Source
 from dagster_quasi.assets.store.locations import put_file, sha256_of
 from dagster_quasi.assets.store.records import RawFile
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.results import Check
+
+
+def keep_partitions(store: Store, source: str, name: str, values: Mapping[str, Any]) -> list[RawFile]:
+    """Store each partition's value under a name that shows its key. One with no rows adds nothing, and is skipped."""
+    filled = {key: value for key, value in values.items() if not (isinstance(value, Sized) and len(value) == 0)}
+    return [
+        file
+        for key, value in (filled or values).items()
+        for file in keep_asset_value(store, source, f"{name}[{key}]", value)
+    ]
+
+
+def partition_checks(name: str, source: Source, files: list[RawFile]) -> list[Check]:
+    """Warn if a vintage got one partition among several only because their names are the same."""
+    if source.partitions or not files[0].name.startswith(f"{source.asset_name}["):
+        return []
+    message = (
+        f"Source {name} uses only one partition of its asset, the one with this vintage's name. If that is meant, set "
+        "the source's `partitions: vintage`; otherwise `all` or `latest`."
+    )
+    return [Check("vintage_files", name, "warn", len(files), message)]
 
 
 def keep_asset_value(store: Store, source: str, name: str, value: Any) -> list[RawFile]:
-    """Store a table, or a file given by its path. A partitioned asset comes as a mapping, and gives a file for each."""
+    """Store a table, a file given by its path, or a mapping of several of them."""
     if isinstance(value, Mapping) and not all(isinstance(column, list) for column in value.values()):
         return [file for key in sorted(value) for file in keep_asset_value(store, source, f"{name}/{key}", value[key])]
     with tempfile.TemporaryDirectory(prefix="quasi-") as folder:

@@ -7,14 +7,13 @@ from typing import Any
 
 import dagster as dg
 
+from dagster_quasi.assets.asset_sources import upstream_keys
 from dagster_quasi.assets.resources import latest_materialization, partitions_name
 from dagster_quasi.assets.steps.plan import plan_steps
 from dagster_quasi.assets.store.locations import Location, signature
 from dagster_quasi.assets.store.records import digest
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.study_assets import upstream_keys
 from dagster_quasi.assets.vintages.folders import (
-    CURRENT,
     file_layers,
     is_partition_name,
     list_vintages,
@@ -74,7 +73,7 @@ def _has_inputs(project: Project, vintage: str, instance: dg.DagsterInstance) ->
     if not all(_upstream_events(project, instance).values()):
         return False
     from_files = any(map(patterns, project.study.sources.values()))
-    return bool(file_layers(project, vintage)[0]) or (vintage == CURRENT and not from_files)
+    return not from_files or bool(file_layers(project, vintage)[0])
 
 
 def _reason_to_wait(project: Project, vintage: str, state: dict[str, Any], instance: dg.DagsterInstance) -> str | None:

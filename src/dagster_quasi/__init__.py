@@ -4,12 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dagster_quasi.assets.resources import DaskCluster
+    from dagster_quasi.assets.resources import DaskCluster, vintage_partitions
     from dagster_quasi.assets.revisions import read_table
     from dagster_quasi.pipelines.component import StudyComponent
     from dagster_quasi.pipelines.definitions import study_definitions
 
-__all__ = ["DaskCluster", "StudyComponent", "read_table", "study_definitions"]
+__all__ = ["DaskCluster", "StudyComponent", "read_table", "study_definitions", "vintage_partitions"]
 
 # Imported on first use, so that `dagster_quasi.estimation` and the commands that only read never load Dagster.
 _HOMES = {
@@ -17,6 +17,7 @@ _HOMES = {
     "StudyComponent": "pipelines.component",
     "read_table": "assets.revisions",
     "study_definitions": "pipelines.definitions",
+    "vintage_partitions": "assets.resources",
 }
 
 

@@ -10,6 +10,7 @@ from sklearn.ensemble import RandomForestRegressor
 from dagster_quasi.assets.audit.verify import verify
 from dagster_quasi.assets.store.locations import location, write_new
 from dagster_quasi.assets.study.loading import open_project
+from dagster_quasi.estimation.errors import InputError
 from support.pipeline import (
     assert_same_tables,
     background,
@@ -98,6 +99,9 @@ def test_object_storage_gives_the_same_tables_and_survives_a_kill(tmp_path, buck
     expected = run_study(small_study(tmp_path / "local", {"Q1, 2020": units()}))
     study = small_study(tmp_path / "remote", {}, data="s3://studies/data", results="s3://studies/results")
     (bucket / "data" / "Q1, 2020" / "units.csv").write_text(units().to_csv(index=False))
+    for flag in ("--data", "--results"):
+        assert "s3://typo/x" in (told := quasi("run", study, flag, "s3://typo/x", status=2).stderr)
+        assert "bucket doesn't exist" in told
     quasi("run", study)
     assert_same_tables(revision(study).tables, expected)
 
@@ -112,3 +116,8 @@ def test_object_storage_gives_the_same_tables_and_survives_a_kill(tmp_path, buck
         ("Q1, 2020@1", []),
         ("Q1, 2020@2", []),
     ]
+
+
+def test_a_url_with_one_slash_is_not_taken_for_a_local_folder(tmp_path):
+    with pytest.raises(InputError, match="two slashes"):
+        run_study(small_study(tmp_path, results="s3:/studies/results"))

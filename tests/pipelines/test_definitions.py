@@ -2,13 +2,12 @@ import os
 import subprocess
 
 import dagster as dg
-import pandas as pd
 import pytest
 
 from dagster_quasi import study_definitions
 from dagster_quasi.assets.study.loading import open_project
-from support.pipeline import KEYS, assert_same_tables, edit, put, revision, small_study, units
-from support.studies import BIN, run_study, write_study
+from support.pipeline import assert_same_tables, edit, put, revision, small_study, units
+from support.studies import BIN, run_study
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
@@ -91,39 +90,12 @@ def test_the_multiprocess_executor_gives_the_same_tables(tmp_path):
     assert_same_tables(revision(study).tables, run_study(study, results=tmp_path / "in-one-process"))
 
 
-def test_studies_share_a_location_with_the_users_assets_before_and_after(tmp_path, instance):
-    seen = {}
-
-    @dg.asset(key=["warehouse", "applicants"])
-    def applicants() -> pd.DataFrame:
-        return units().set_index("id")
-
-    @dg.asset(ins={"estimates": dg.AssetIn(key("estimates"))})
-    def memo(estimates: pd.DataFrame) -> None:
-        seen["estimates"] = estimates
-
-    own = write_study(tmp_path / "own", sources={"units": {"asset": "warehouse/applicants"}}, **KEYS)
-    other = small_study(tmp_path / "other", name="other")
-    defs = dg.Definitions.merge(
-        study_definitions(own), study_definitions(other), dg.Definitions(assets=[applicants, memo])
-    )
-    dg.Definitions.validate_loadable(defs)
-    assert applicants.key in defs.resolve_asset_graph().get(key("snapshot")).parent_keys
-    selection = [each for each in defs.resolve_all_asset_keys() if each.path[0] != "other"]
-    job = defs.resolve_implicit_global_asset_job_def()
-    assert job.execute_in_process(QUIET, instance, "current", asset_selection=selection).success
-    pd.testing.assert_frame_equal(seen["estimates"], run_study(other)["estimates"])
-
-
 class Watcher:
     """Evaluates the sensor as the daemon would."""
 
-    def __init__(self, study, instance):
-        self.sensor, self.instance, self.cursor = (
-            study_definitions(study).resolve_sensor_def("test_vintages"),
-            instance,
-            None,
-        )
+    def __init__(self, study, instance, *assets):
+        defs = dg.Definitions.merge(study_definitions(study), dg.Definitions(assets=assets))
+        self.sensor, self.instance, self.cursor = defs.resolve_sensor_def("test_vintages"), instance, None
 
     def tick(self):
         result = self.sensor(dg.build_sensor_context(self.instance, self.cursor))
@@ -182,3 +154,12 @@ def test_a_tick_runs_the_latest_vintage_and_any_that_is_out_of_date(tmp_path, in
     context = dg.build_schedule_context(instance, repository_def=defs.get_repository_def())
     requests = defs.resolve_schedule_def("test_schedule").evaluate_tick(context).run_requests
     assert [request.partition_key for request in requests] == ["v2", "v3"]
+
+
+def test_the_sensor_runs_an_empty_vintage_whose_only_source_is_an_asset(tmp_path, instance):
+    study = small_study(tmp_path, {}, sources={"units": {"asset": "applicants"}}, sensor={"settle": 0})
+    (study / "data" / "v1").mkdir()
+    watcher = Watcher(study, instance, dg.AssetSpec("applicants"))
+    assert watcher.settle() == []
+    instance.report_runless_asset_event(dg.AssetMaterialization("applicants"))
+    assert watcher.settle() == ["v1"]

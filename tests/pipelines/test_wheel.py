@@ -90,6 +90,9 @@ def test_a_dg_project_scaffolds_checks_and_launches_studies(installed, tmp_path)
     assert "dagster_quasi.StudyComponent" in run("dg list components", installed, tmp_path).stdout
     run("dg scaffold defs dagster_quasi.StudyComponent school --template threshold", installed, tmp_path)
     run("dg scaffold defs dagster_quasi.StudyComponent grants --study studies/grants", installed, tmp_path)
+    typo = "dg scaffold defs dagster_quasi.StudyComponent other --template treshold"
+    told = run(f"! {typo}", installed, tmp_path).stderr
+    assert "Did you mean 'threshold'?" in told and "Traceback" not in told and not (defs / "other").exists()
     run("dg check defs", installed, tmp_path)
     run("dg launch --assets applicants,group:grants --partition current", installed, tmp_path)
     assert revision(study).tables["estimates"].query("selected")["estimate"].item() == pytest.approx(2, abs=0.1)

@@ -1,0 +1,86 @@
+"""Sources that are assets of the user's own project: how `snapshot` depends on them, and what it keeps of them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dagster as dg
+
+from dagster_quasi.assets.resources import latest_materialization
+from dagster_quasi.assets.store.records import RawFile
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.table_loader import EACH_VINTAGE
+from dagster_quasi.assets.vintages.folders import CURRENT, patterns
+from dagster_quasi.assets.vintages.upstream import keep_asset_value, keep_partitions
+from dagster_quasi.estimation.errors import InputError
+
+_MAPPINGS: dict[str | None, dg.PartitionMapping] = {
+    "all": dg.AllPartitionMapping(),
+    "latest": dg.LastPartitionMapping(),
+}
+
+
+def upstream_keys(study: Study) -> dict[str, dg.AssetKey]:
+    """Return the assets that sources name, by source."""
+    return {name: dg.AssetKey(each.asset_name.split("/")) for name, each in study.sources.items() if each.asset}
+
+
+class AssetSources:
+    """A source with an `asset` is loaded from it, unless it has files too: then the asset is only a dependency."""
+
+    def __init__(self, project: Project) -> None:
+        self._project, self._sources, self._keys = project, project.study.sources, upstream_keys(project.study)
+        self._loaded = {name: key for name, key in self._keys.items() if not patterns(self._sources[name])}
+        # Dagster allows one input for an asset, however many sources name it.
+        self._inputs = {key: f"source_{name}" for name, key in reversed(self._loaded.items())}
+
+    def ins(self) -> dict[str, dg.AssetIn]:
+        ins = {}
+        for name, key in self._loaded.items():
+            choice = self._sources[name].partitions
+            metadata = {EACH_VINTAGE: True} if choice == "all" else None
+            ins[self._inputs[key]] = dg.AssetIn(key, metadata=metadata, partition_mapping=_MAPPINGS.get(choice))
+        return ins
+
+    def deps(self) -> list[dg.AssetDep]:
+        choices = {key: self._sources[name].partitions or "all" for name, key in self._keys.items()}
+        return [
+            dg.AssetDep(key, partition_mapping=_MAPPINGS.get(choice))
+            for key, choice in choices.items()
+            if key not in self._inputs
+        ]
+
+    def keep(self, context: dg.AssetExecutionContext, values: Mapping[str, Any]) -> dict[str, list[RawFile]]:
+        """Store the loaded values, and return each source's files."""
+        return {name: self._keep(context, name, values[self._inputs[key]]) for name, key in self._loaded.items()}
+
+    def _keep(self, context: dg.AssetExecutionContext, name: str, value: Any) -> list[RawFile]:
+        store, source, input_name = self._project.store, self._sources[name], self._inputs[self._loaded[name]]
+        try:
+            with dg.partition_loading_context(dynamic_partitions_store=context.instance):
+                existing = context.asset_partitions_def_for_input(input_name).get_partition_keys()
+        except dg.DagsterInvariantViolationError:  # it isn't partitioned
+            existing = []
+        if len(existing) < 2:
+            return keep_asset_value(store, name, source.asset_name, value)
+        if source.partitions is None and context.partition_key == CURRENT:
+            message = (
+                f"sources.{name}.asset: {source.asset_name} has {len(existing):,} partitions, and this study has no "
+                "vintages to match them. Set the source's `partitions` to `latest` or `all`."
+            )
+            raise InputError(self._project.document.locate(message))
+        keys = context.asset_partition_keys_for_input(input_name)
+        if len(keys) == 1:
+            return keep_partitions(store, name, source.asset_name, {keys[0]: value})
+        # An IO manager for files gives a value for each partition; one for a database gives them as one table.
+        if isinstance(value, Mapping) and value and set(value) <= set(keys):
+            return keep_partitions(store, name, source.asset_name, {key: value[key] for key in keys if key in value})
+        return keep_asset_value(store, name, source.asset_name, value)
+
+    def require_unchanged_since(self, instance: dg.DagsterInstance, snapshot: dg.EventLogRecord) -> None:
+        for key in self._inputs:
+            if (event := latest_materialization(instance, key)) and event.storage_id > snapshot.storage_id:
+                raise InputError(
+                    f"Nothing was published, because {key.to_user_string()} was materialized after the study's last "
+                    "snapshot. Materialize all of the study's assets."
+                )

@@ -100,9 +100,9 @@ def refitting(replications):
         line(kind, *(f"{ratio:.2f}" for ratio in errors / np.std(refits, axis=0, ddof=1)))
 
 
-def on_frontier(delta, seed):
+def on_frontier(delta, units, seed):
     options = {"rule": Rule("a + b >= 0", ["a", "b"]), "delta": delta} if delta else {}
-    frame = frontier_sample(round(5000 / delta) if delta else 4000, seed)
+    frame = frontier_sample(units, seed)
     result = copula_effects(frame, **COLUMNS, grid=39, seed=seed, **options)
     ate = mean_effects(result)[1]
     rows = where(result.tidy("quantile_effects"), method="copula", population="all")
@@ -113,8 +113,8 @@ def on_frontier(delta, seed):
     return {"n": ate["n"], "bias": ate["estimate"] - 1, "interval": interval, "band": covers(rows, truth)}
 
 
-def frontier_row(delta, replications):
-    runs = replicate(partial(on_frontier, delta), replications)
+def frontier_row(delta, units, replications):
+    runs = replicate(partial(on_frontier, delta, units), replications)
     figures = f"{runs['n'].mean():,.0f}", f"{runs['bias'].mean():.3f}", share(runs["interval"]), share(runs["band"])
     line(delta or "none", replications, *figures)
 
@@ -122,8 +122,9 @@ def frontier_row(delta, replications):
 def frontier(replications):
     columns = ["`delta`", "Replications", "Units used", "Bias of `ate`", "`ate` covered", "Quantile effects covered"]
     heading("A rule as the instrument", *columns)
-    for delta, count in ((0.25, replications), (0.1, replications), (None, replications // 10)):
-        frontier_row(delta, count)
+    for delta, units in ((0.25, 20_000), (0.1, 50_000), (0.1, 200_000)):
+        frontier_row(delta, units, replications)
+    frontier_row(None, 4000, replications // 10)
 
 
 PARTS = {"coverage": coverage, "sizes": sizes, "refitting": refitting, "frontier": frontier}

@@ -76,18 +76,18 @@ class Copula(DistributionalDesign):
         if rule is not None:
             settings |= study.pick("rule")
             columns |= rule.columns_by_key
+        applies = {"few_clusters": study.cluster, "small_frontier": rule, "rule_instrument": self._trusts_rule(study)}
         step = Step(
             name="designs/copula",
             description="Each potential outcome's distribution, with quantile and mean effects, from the instrument.",
-            version="1",
+            version="2",
             settings=settings,
             compute=self._compute,
             columns={key: names for key, names in columns.items() if names},
             uses_models=bool(rule and rule.used_models),
             upstream=["decisions"] if self._trusts_rule(study) else [],
             tables=list(TABLES),
-            checks=[name for name in CHECKS if name != "few_clusters" or study.cluster]
-            + ["rule_instrument"] * self._trusts_rule(study),
+            checks=[name for name in (*CHECKS, "rule_instrument") if applies.get(name, True)],
         )
         return [step]
 

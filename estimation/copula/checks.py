@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dagster_quasi.estimation.copula.columns import SCORE
 from dagster_quasi.estimation.copula.curves import Curve
 from dagster_quasi.estimation.copula.identification import Identification
 from dagster_quasi.estimation.copula.path import BOUNDARY, FAILED, SEPARATED, SPARSE
@@ -22,6 +23,7 @@ CHECKS = (
     "sharp_design",
     "weak_first_stage",
     "uniformity",
+    "small_frontier",
     "thin_cell",
     "separation",
     "boundary_fit",
@@ -29,6 +31,7 @@ CHECKS = (
     "quantile_range",
 )
 THIN = 100
+LEAST_FRONTIER = 16_000  # units with which the simulations in docs/copula.md come near their level
 CONTRARY_SHARE = 0.1  # of the units, for whom the fitted shift may go the other way
 CONTRARY_T = 2.5
 
@@ -42,6 +45,8 @@ def outcome_checks(subject: str, fits: Identification, quantiles: Floats) -> Ite
         yield _one_sided(subject, fits)
         yield _weak_first_stage(subject, fits)
         yield _uniformity(subject, fits)
+        if SCORE in fits.sample.names and fits.fixed is None:
+            yield _small_frontier(subject, len(fits.sample))
     yield _thin_cell(subject, fits)
     yield _separation(subject, fits, curves)
     yield _boundary_fit(subject, curves, quantiles)
@@ -121,6 +126,17 @@ def _uniformity(subject: str, fits: Identification) -> Check:
             "`contrasts`, or use fewer covariates."
         )
     return Check.verdict("uniformity", subject, warn=bool(faults), value=max(shares.values()), message=message)
+
+
+def _small_frontier(subject: str, units: int) -> Check:
+    message = f"{units:,} units are on the frontier."
+    if warn := units < LEAST_FRONTIER:
+        message += (
+            f" Each side's fit is extrapolated in the score, and with under {LEAST_FRONTIER:,} units its intervals "
+            "tend to be too narrow: in simulations with 4,000, 95% bands covered about 85% of the time. Use more "
+            "data, or `qps` for the mean effect."
+        )
+    return Check.verdict("small_frontier", subject, warn=warn, value=units, message=message)
 
 
 def _instrument_words(value: object) -> str:

@@ -35,7 +35,7 @@ def run(command, installed, folder):
     }
     environment |= {
         "DAGSTER_HOME": str(folder),
-        "DAGSTER_DG_UPDATE_CHECK_ENABLED": "false",
+        "DAGSTER_DG_UPDATE_CHECK_ENABLED": "0",
         "VIRTUAL_ENV": str(BIN.parent),
     }
     (folder / "dagster.yaml").write_text("telemetry: {enabled: false}")

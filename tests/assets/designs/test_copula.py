@@ -80,6 +80,8 @@ def test_delta_uses_the_rules_frontier_with_or_without_the_qps_design(tmp_path, 
     (ate,) = where(tables["estimates"], method="ate").itertuples()
     distance = (frame["a"] + frame["b"]).abs() / np.hypot(frame["a"].std(), frame["b"].std())
     assert ate.delta == 0.25 and ate.n == (distance < 0.25).sum() and ate.ci_low < 1 < ate.ci_high
+    small = where(tables["checks"], check="small_frontier", step="designs/copula")
+    assert small[["status", "value"]].to_numpy().tolist() == [["warn", ate.n]]
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,11 @@ def test_the_command_starts_without_the_numerical_libraries():
     assert subprocess.check_output([sys.executable, "-c", loaded], text=True).split() == []
 
 
+def test_a_design_is_an_attribute_of_its_package_before_any_import():
+    script = "import dagster_quasi.estimation as found; print(found.kink.kink_effects is found.kink_effects)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["True"]
+
+
 @pytest.mark.parametrize(("kind", "lines"), [("python", python_lines), ("key", key_lines), ("flag", flag_lines)])
 def test_released_names_and_defaults_are_kept(kind, lines):
     assert released(kind) - set(lines()) == set()

@@ -39,9 +39,11 @@ def write_study(folder, count):
 def run(folder):
     """Return the command's seconds and peak resident gigabytes."""
     start = time.perf_counter()
-    process = subprocess.Popen([Path(sys.executable).parent / "quasi", "run", folder], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, "quasi run failed"
+    command, log = [Path(sys.executable).parent / "quasi", "run", folder], Path(folder) / "log"
+    with log.open("w") as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output)
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, log.read_text()
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 

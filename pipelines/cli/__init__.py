@@ -1,5 +1,6 @@
 """The `quasi` command. Each command imports what it needs when it runs, so reading results never loads Dagster."""
 
+import gc
 import io
 import os
 import sys
@@ -44,6 +45,8 @@ def _options(
 
 
 def main() -> None:
+    # The libraries load many lasting objects, and searching them often for cycles slows a small run.
+    gc.set_threshold(20_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no δ
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -53,3 +56,5 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
         sys.exit(fail(error))
+    finally:
+        gc.freeze()  # spares one more search at exit

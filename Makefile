@@ -11,7 +11,7 @@ demo: .venv/.core
 
 # Two workers with one numerical thread each: more of either only competes with the runs that the tests start.
 test: .venv/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --maxschedchunk 1
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,13 @@ os.environ.pop("DAGSTER_HOME", None)
 os.environ["DAGSTER_DISABLE_TELEMETRY"] = "1"
 # Tests start the command hundreds of times, and it would compile the package anew each time.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+gc.set_threshold(20_000)  # as the command does
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the slowest tests, so that the workers finish together."""
+    folders = [Path(__file__).parent / name for name in ("pipelines", "assets")]
+    items.sort(key=lambda item: [not item.path.is_relative_to(folder) for folder in folders])
 
 
 @pytest.fixture(scope="session")

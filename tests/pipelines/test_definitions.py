@@ -71,7 +71,9 @@ def test_the_multiprocess_executor_gives_the_same_tables(tmp_path):
     study = small_study(tmp_path / "study", {"v1": units()}, designs={"qps": {"deltas": [0.1]}})
     (tmp_path / "defs.py").write_text(
         "import dagster as dg\nfrom dagster_quasi import study_definitions\n"
-        "defs = dg.Definitions.merge(study_definitions('study'), dg.Definitions(executor=dg.multiprocess_executor))\n"
+        "start = {'forkserver': {'preload_modules': ['dagster_quasi.pipelines.definitions']}}  # imports only once\n"
+        "executor = dg.multiprocess_executor.configured({'start_method': start})\n"
+        "defs = dg.Definitions.merge(study_definitions('study'), dg.Definitions(executor=executor))\n"
     )
     command = [
         BIN / "dagster",

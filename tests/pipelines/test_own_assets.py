@@ -166,7 +166,7 @@ def test_a_run_without_the_snapshot_does_not_publish_an_outdated_upstream_value(
     with pytest.raises(dg.Failure, match="applicants was materialized after the study's last snapshot"):
         site.run('key:"test/sources/units"+', "current")
     assert open_project(study).store.vintages() == []
-    site.run("group:test", "current")
+    site.run('key:"test/*"', "current")
     assert headline(revision(study).tables["estimates"]) == 20
 
 

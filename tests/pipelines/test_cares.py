@@ -13,14 +13,14 @@ FIRST, SECOND = "2022-09-23", "2022-09-30"
 # For covid_inpatients: (method, δ), and then the estimate, its error and n.
 EXPECTED = {
     FIRST: {
-        ("ols", None): (2.33788, 0.24848, 3958),
-        ("qps_iv", 0.05): (0.64896, 0.96324, 882),
-        ("qps_iv", 0.25): (-1.06054, 0.60701, 2322),
+        ("ols", None): (2.33710, 0.24844, 3958),
+        ("qps_iv", 0.05): (0.70902, 0.94522, 929),
+        ("qps_iv", 0.25): (-0.89566, 0.59890, 2324),
     },
     SECOND: {
-        ("ols", None): (2.19690, 0.26312, 3950),
-        ("qps_iv", 0.05): (0.49770, 1.00003, 882),
-        ("qps_iv", 0.25): (-0.94000, 0.59297, 2322),
+        ("ols", None): (2.19626, 0.26307, 3950),
+        ("qps_iv", 0.05): (0.56146, 0.98107, 927),
+        ("qps_iv", 0.25): (-0.76408, 0.58396, 2324),
     },
 }
 
@@ -52,12 +52,12 @@ def test_the_template_gives_the_reference_figures_and_accounts_for_them(tmp_path
 def check_figures(tables, expected):
     units = tables["panel"].merge(tables["decisions"], on="ccn").set_index("ccn")
     assert (len(units), units["recommended"].sum()) == (4632, 798)
-    assert (round(units["beds"].mean(), 3), round(units["funding"].sum(), 2)) == (143.697, 10374.70)
+    assert (round(units["beds"].mean(), 3), round(units["funding"].sum(), 2)) == (143.697, 10376.24)
     digits = {"beds": 0, "dpp": 6, "ucc_per_bed": 2, "margin": 6, "funding": 6}
-    assert units[list(digits)].round(digits).loc["010001"].tolist() == [327, 0.287818, 66612.86, 0.014022, 15.288423]
+    assert units[list(digits)].round(digits).loc["010001"].tolist() == [327, 0.287818, 66612.86, 0.014022, 15.291719]
     imputed = tables["checks"].query("check == 'imputed_values'").set_index("subject")["value"]
     assert imputed.to_dict() == {"dpp": 1830, "ucc_per_bed": 73, "margin": 78}
-    assert tables["scores"].groupby("delta")["frontier"].sum()[[0.05, 0.25]].tolist() == [960, 2613]
+    assert tables["scores"].groupby("delta")["frontier"].sum()[[0.05, 0.25]].tolist() == [1013, 2614]
     rows = tables["estimates"].query("outcome == 'covid_inpatients'")
     for (method, delta), figures in expected.items():
         row = rows[(rows["method"] == method) & (rows["delta"].fillna(0) == (delta or 0))].iloc[0]
@@ -70,5 +70,5 @@ def check_trace(study, data):
     used = [*(data / FIRST).glob("CostReport*"), *(data / SECOND).iterdir()]
     assert files == {(file.parent.name, file.name): hashlib.sha256(file.read_bytes()).hexdigest() for file in used}
     explained = quasi("trace", study, "--id", "010001").stdout
-    for words in ("met      dpp >= 0.202", "CostReport_2018_Final.csv", "Number of Beds", "0.7703"):
+    for words in ("met      dpp >= 0.202", "CostReport_2018_Final.csv", "Number of Beds", "0.7724"):
         assert words in explained

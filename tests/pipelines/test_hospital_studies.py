@@ -15,14 +15,14 @@ def test_the_cares_template_rebuilds_the_reference_panel(reference_data, tmp_pat
 
     hospitals = tables["panel"].merge(tables["decisions"]).set_index("ccn")
     assert (len(hospitals), hospitals["recommended"].sum()) == (4632, 798)
-    assert (round(hospitals["beds"].mean(), 3), round(hospitals["funding"].sum(), 2)) == (143.697, 10_374.70)
+    assert (round(hospitals["beds"].mean(), 3), round(hospitals["funding"].sum(), 2)) == (143.697, 10_376.24)
     digits = {"beds": 0, "dpp": 6, "ucc_per_bed": 2, "margin": 6, "funding": 6}
     first = [round(hospitals.loc["010001", name], places) for name, places in digits.items()]
-    assert first == [327, 0.287818, 66_612.86, 0.014022, 15.288423]
+    assert first == [327, 0.287818, 66_612.86, 0.014022, 15.291719]
     imputed = tables["checks"].query("check == 'imputed_values'").set_index("subject")["value"]
     assert imputed.to_dict() == {"dpp": 1830, "ucc_per_bed": 73, "margin": 78}
     ols = tables["estimates"].query("method == 'ols' and outcome == 'covid_inpatients'").iloc[0]
-    assert (round(ols["estimate"], 5), ols["n"]) == (2.19690, 3950)
+    assert (round(ols["estimate"], 5), ols["n"]) == (2.19626, 3950)
 
 
 def test_the_demo_is_the_same_bytes_each_time(tmp_path):

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from dagster_quasi.assets.sources.hcris.cells import Cell
-from dagster_quasi.assets.sources.hcris.fiscal_year import DSH_CAP
+from dagster_quasi.assets.sources.hcris.fiscal_year import DSH_CAP, RATIO_PARTS
 from dagster_quasi.assets.sources.reading.reader import Reader
 from dagster_quasi.estimation.database import identifier
 from dagster_quasi.estimation.results import Check
@@ -15,6 +15,7 @@ CHECK_NAMES = (
     "duplicate_reports",
     "report_dates",
     "impossible_values",
+    "partial_ratios",
     "capped_dpp",
     "empty_reports",
     "empty_cells",
@@ -57,6 +58,15 @@ def _check(reader: Reader, name: str, subject: str, cases: str, finding: str, re
     return Check.verdict(name, subject, warn=bool(found), value=len(found), message=message)
 
 
+def _partial(ratio: str) -> str:
+    """Return an aggregate that names `ratio` if some reports are left out of it, though they give a part."""
+    top, bottom = RATIO_PARTS[ratio]
+    if ratio == "ucc_per_bed":
+        return f"CASE WHEN count({top}) BETWEEN 1 AND count(*) - 1 AND count({bottom}) > 0 THEN '{ratio}' END"
+    uneven = f"bool_or(({top} IS NULL) <> ({bottom} IS NULL)) AND count({top}) > 0 AND count({bottom}) > 0"
+    return f"CASE WHEN {uneven} THEN '{ratio}' END"
+
+
 def report_checks(reader: Reader, year: int) -> Iterator[Check]:
     yield _check(
         reader,
@@ -94,6 +104,15 @@ def report_checks(reader: Reader, year: int) -> Iterator[Check]:
     for cell, (condition, detail, finding, remedy) in _IMPOSSIBLE.items():
         cases = f"SELECT ccn, {detail} FROM used WHERE {condition}"
         yield _check(reader, "impossible_values", cell, cases, f"cost reports have {finding}", remedy)
+    yield _check(
+        reader,
+        "partial_ratios",
+        str(year),
+        f"SELECT ccn, ratios FROM (SELECT ccn, concat_ws(', ', {', '.join(map(_partial, RATIO_PARTS))}) AS ratios "
+        "FROM used GROUP BY ccn) WHERE ratios <> ''",
+        "hospitals have a ratio that rests on only some of their reports, as another leaves a part of it blank",
+        "Their flows stay as filed, so use the ratio's own column and don't divide the flows in `panel`.",
+    )
     yield _check(
         reader,
         "capped_dpp",

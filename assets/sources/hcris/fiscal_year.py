@@ -24,15 +24,16 @@ _FACILITY_TYPES = {
     "psychiatric": ("4000", "4499"),
 }
 _TERRITORY_CODES = "'40', '48', '64', '65', '66', '84'"
-_RATIOS = {
-    "margin": "net_income / nullif(net_patient_revenue + coalesce(other_income, 0), 0)",
-    "operating_margin": "patient_income / nullif(net_patient_revenue, 0)",
-    "ucc_per_bed": "uncompensated_care / nullif(beds, 0)",
-    "occupancy": "inpatient_days / nullif(bed_days, 0)",
+# Each ratio's two parts. It is made from the reports that have both, or a year's income could meet a quarter's revenue.
+RATIO_PARTS = {
+    "margin": ("net_income", "net_patient_revenue + coalesce(other_income, 0)"),
+    "operating_margin": ("patient_income", "net_patient_revenue"),
+    "ucc_per_bed": ("uncompensated_care", "beds"),
+    "occupancy": ("inpatient_days", "bed_days"),
 }
 # Names that a study's own cells can't take.
 RESERVED = {
-    *["ccn", "facility_type", "territory", "fiscal_year", "reports", "days_covered", "dpp_capped", *_RATIOS],
+    *["ccn", "facility_type", "territory", "fiscal_year", "reports", "days_covered", "dpp_capped", *RATIO_PARTS],
     *["release", "file", "is_raw", "position", "record", "period_start", "period_end", "processed", "days", "length"],
     *["precedence", "superseded", "dpp_inferred", "file_year", "new_days"],
 }
@@ -83,13 +84,31 @@ def hospitals_query(cells: Mapping[str, Cell], year: int) -> str:
         PARTITION BY ccn ORDER BY period_start, period_end ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)))"""
     return f"""SELECT ccn,
             CASE WHEN regexp_matches(ccn[3:], '\\D') THEN 'other' {types} ELSE 'other' END AS facility_type,
-            ccn[:2] IN ({_TERRITORY_CODES}) AS territory, {year} AS fiscal_year, * EXCLUDE (ccn),
-            {", ".join(f"{ratio} AS {name}" for name, ratio in _RATIOS.items())}
+            ccn[:2] IN ({_TERRITORY_CODES}) AS territory, {year} AS fiscal_year, * EXCLUDE (ccn)
         FROM (
             SELECT ccn, count(*) AS reports, sum(new_days)::BIGINT AS days_covered, {yearly},
-                coalesce(bool_or(dpp_inferred AND dsh_percentage = {DSH_CAP}), false) AS dpp_capped
+                coalesce(bool_or(dpp_inferred AND dsh_percentage = {DSH_CAP}), false) AS dpp_capped,
+                {", ".join(f"{_ratio(name, cells)} AS {name}" for name in RATIO_PARTS)}
             FROM (SELECT *, {new_days} AS new_days FROM used) GROUP BY ccn)
         ORDER BY ccn"""
+
+
+def _ratio(name: str, cells: Mapping[str, Cell]) -> str:
+    top, bottom = RATIO_PARTS[name]
+    if name == "ucc_per_bed":
+        # Beds are a level, which any report can give. The care is scaled up to the days of all the reports.
+        scale = f"sum(days) / sum(days) FILTER ({top} IS NOT NULL)"
+        return f"{_over_the_year(top, cells[top])} * ({scale}) / nullif({_over_the_year(bottom, cells[bottom])}, 0)"
+
+    def yearly(part: str) -> str:
+        return _over_the_year(f"(CASE WHEN {top} + {bottom} IS NOT NULL THEN {part} END)", cells[part])
+
+    total = (
+        yearly(bottom)
+        if name != "margin"
+        else f"{yearly('net_patient_revenue')} + coalesce({yearly('other_income')}, 0)"
+    )
+    return f"{yearly(top)} / nullif({total}, 0)"
 
 
 def _over_the_year(column: str, cell: Cell) -> str:

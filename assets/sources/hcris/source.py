@@ -17,7 +17,7 @@ from dagster_quasi.estimation.errors import InputError
 
 
 class HcrisSource(FileSource):
-    version: ClassVar[str] = "1"
+    version: ClassVar[str] = "2"
     check_names: ClassVar[tuple[str, ...]] = (*FILE_CHECKS, *checks.CHECK_NAMES)
     inherits_in_parts: ClassVar[bool] = True
 

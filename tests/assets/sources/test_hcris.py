@@ -41,6 +41,17 @@ def test_the_year_is_weighted_by_days(layout, tmp_path):
     ]
 
 
+def test_a_ratio_uses_only_the_reports_that_have_both_parts(tmp_path):
+    early = report(1, begin="7/1/2017", end="6/30/2018", income=-900)
+    late = report(2, begin="7/1/2018", end="6/30/2019", income=50, revenue=1000, care=3_000_000)
+    found = read_reports(tmp_path, early, late, report(3, "010002", income=1, revenue=10))
+    assert found.columns["margin"] == pytest.approx([0.05, 0.1])
+    assert found.columns["ucc_per_bed"][0] == pytest.approx(30_000)
+    assert found.columns["net_income"][0] == pytest.approx((-900 * 273 + 50 * 92) / 365)
+    check = found.check("partial_ratios")
+    assert (check.status, check.value, "CCN 010001: margin, ucc_per_bed" in check.message) == ("warn", 1, True)
+
+
 def test_raw_cells_dpp_and_added_cells(tmp_path):
     more = "1,E00A18A,03200,00100,0.41\n1,S100001,03000,00100,9\n1,S100002,03000,00100,5\n1,S300001,801,004A0,6\n"
     members = raw_members([report(1, dsh=0.12, **{"Hospital Name": "SAN JOSÉ, INC."})], more_cells=more)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dagster_quasi.estimation.copula.sample import Sample
-from dagster_quasi.estimation.inference.regression import Projection, cluster_sums, instrumental_fit
+from dagster_quasi.estimation.inference.clustering import cluster_sums
+from dagster_quasi.estimation.inference.regression import Projection, instrumental_fit
 
 
 def two_stage_least_squares(sample: Sample, level: float) -> dict[str, Any]:

@@ -1,12 +1,14 @@
 """Regression with one treatment and one instrument. Least squares is the case where they are the same."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.absorption import FixedEffects
+from dagster_quasi.estimation.inference.clustering import Clusters
 from dagster_quasi.estimation.inference.normal import critical_value, normal_inference
 from dagster_quasi.estimation.inference.sample import Codes, Floats
 
@@ -14,23 +16,16 @@ from dagster_quasi.estimation.inference.sample import Codes, Floats
 COLLINEAR = 1e-9
 
 
-def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
-    """Add the rows of `scores` (units × anything) within each cluster that occurs. Without clusters, return them."""
-    if clusters is None:
-        return scores
-    present = np.bincount(clusters) > 0
-    columns = scores.reshape(len(scores), -1).T
-    sums: Any = np.column_stack([np.bincount(clusters, weights=column)[present] for column in columns])
-    return sums.reshape(-1, *scores.shape[1:])
-
-
 class Projection:
-    """Removes a constant and some controls from variables, by weighted least squares.
+    """Removes a constant, some controls and any fixed effects from variables, by weighted least squares.
 
     Results are scaled by the root of the weights, so plain dot products of them are weighted ones.
     """
 
-    def __init__(self, n: int, controls: Sequence[Floats] = (), weights: Floats | None = None) -> None:
+    def __init__(
+        self, n: int, controls: Sequence[Floats] = (), weights: Floats | None = None, effects: Sequence[Codes] = ()
+    ) -> None:
+        self.effects = FixedEffects(effects, weights) if effects else None
         self.root = np.ones(n) if weights is None else np.sqrt(weights / weights.mean())
         self.basis = [self.root / np.linalg.norm(self.root)]
         self.dropped: list[int] = []  # positions of the controls that earlier ones explain
@@ -47,6 +42,8 @@ class Projection:
         size = np.linalg.norm(left)
         left -= self.basis[0] * (self.basis[0] @ left)
         spread = np.linalg.norm(left)
+        if self.effects:
+            left = self.effects.residual(left / self.root) * self.root
         for _ in range(2):  # the second pass of Gram–Schmidt restores orthogonality lost to rounding
             for direction in self.basis:
                 left -= direction * (direction @ left)
@@ -65,6 +62,7 @@ class IVFit:
     covariance: Floats
     n: int
     dropped_controls: tuple[int, ...]
+    influence: Floats | None = None  # each unit's term in the estimate's error, where it is kept
 
     @property
     def first_stage_se(self) -> float:
@@ -107,19 +105,26 @@ def instrumental_fit(
     controls: Sequence[Floats] = (),
     *,
     weights: Floats | None = None,
-    clusters: Codes | None = None,
+    clusters: Codes | Clusters | None = None,
+    effects: Sequence[Codes] = (),
+    keep_influence: bool = False,
 ) -> IVFit:
     """Regress on a constant, the treatment and the controls; with no `instrument`, by least squares.
 
-    Rows must be complete. Errors are HC0, or clustered with the factor G/(G − 1)·(n − 1)/(n − k).
+    Rows must be complete. Errors are HC0, or clustered with the factor G/(G − 1)·(n − 1)/(n − k), where G counts
+    the clusters of the way that has fewest. With fixed `effects`, unclustered errors get n/(n − k). Then k counts the
+    levels that aren't nested in clusters, and neither n nor k counts a unit that is alone in its level.
     """
     n = len(outcome)
     if n == 0:
         raise NotEstimable("no unit has all the values that it needs")
-    projection = Projection(n, controls, weights)
-    k = len(projection.basis) + 1
-    if n <= k:
-        raise NotEstimable(f"{n} units are too few for {k} coefficients")
+    if not isinstance(clusters, Clusters):
+        clusters = Clusters(() if clusters is None else (clusters,))
+    projection = Projection(n, controls, weights, effects)
+    alone, levels = projection.effects.degrees(clusters) if projection.effects else (0, 0)
+    telling, k = n - alone, len(projection.basis) + 1 + levels
+    if telling <= k:
+        raise NotEstimable(f"{n} units are too few for {k + alone} coefficients")
     y, d = projection.residual(outcome), projection.residual(treatment)
     z = d if instrument is None else projection.residual(instrument)
     for name, values in (("treatment", d), ("instrument", z)):
@@ -132,22 +137,35 @@ def instrumental_fit(
     first_residual = d - first_stage * z
     if np.linalg.norm(first_residual) <= COLLINEAR * np.linalg.norm(d):
         first_residual[:] = 0
-    estimate = reduced_form / first_stage
     y -= reduced_form * z
     scores = np.array([y, first_residual]).T
     del y, first_residual  # a panel can have tens of millions of rows
     scores *= (z / zz)[:, None]
-    scores = cluster_sums(scores, clusters)
-    if clusters is not None:
-        groups = len(scores)
-        if groups < 2:
+    if clusters.ways:
+        if (groups := clusters.fewest) < 2:
             raise NotEstimable("all its units are in one cluster")
-        scores *= np.sqrt(groups / (groups - 1) * (n - 1) / (n - k))
+        scores *= np.sqrt(groups / (groups - 1) * (telling - 1) / (telling - k))
+    elif effects:
+        scores *= np.sqrt(telling / (telling - k))
+    fit = ratio_fit(float(reduced_form), float(first_stage), scores, clusters)
+    return replace(fit, dropped_controls=tuple(projection.dropped), influence=fit.influence if keep_influence else None)
+
+
+def ratio_fit(
+    reduced_form: float, first_stage: float, terms: Floats, clusters: Clusters, *, cautious: bool = False
+) -> IVFit:
+    """Divide one estimate by another. `terms` (units × 2), which it overwrites, are the units' parts in their errors."""
+    estimate = reduced_form / first_stage
+    # The variance of Y − estimate·D is summed directly: as a difference it could lose every digit.
+    terms[:, 0] -= estimate * terms[:, 1]
+    covariance = clusters.covariance(terms, cautious=cautious)
+    restore = np.array([[1, estimate], [0, 1]])
     return IVFit(
-        estimate=float(estimate),
-        std_error=float(np.linalg.norm(scores[:, 0] - estimate * scores[:, 1]) / abs(first_stage)),
-        first_stage=float(first_stage),
-        covariance=scores.T @ scores,
-        n=n,
-        dropped_controls=tuple(projection.dropped),
+        estimate=estimate,
+        std_error=float(np.sqrt(max(covariance[0, 0], 0)) / abs(first_stage)),
+        first_stage=first_stage,
+        covariance=restore @ covariance @ restore.T,
+        n=len(terms),
+        dropped_controls=(),
+        influence=terms[:, 0] / first_stage,
     )

@@ -8,8 +8,9 @@ from scipy import special
 
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.checks import p_words
+from dagster_quasi.estimation.inference.clustering import cluster_sums
 from dagster_quasi.estimation.inference.normal import normal_inference
-from dagster_quasi.estimation.inference.regression import Projection, cluster_sums
+from dagster_quasi.estimation.inference.regression import Projection
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
 from dagster_quasi.estimation.results import Check

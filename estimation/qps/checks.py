@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dagster_quasi.estimation.inference.checks import few_clusters, p_words
+from dagster_quasi.estimation.inference.clustering import cluster_sums
 from dagster_quasi.estimation.inference.normal import two_sided_p
-from dagster_quasi.estimation.inference.regression import cluster_sums
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, between, delta_label
 from dagster_quasi.estimation.results import Check

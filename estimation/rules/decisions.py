@@ -11,6 +11,7 @@ from scipy import special
 
 from dagster_quasi.estimation.database import Connection, first_line
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import resolve
 from dagster_quasi.estimation.inference.checks import p_words
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.results import Check
@@ -56,7 +57,7 @@ def decide(
 
 def _column(units: Units, name: str, role: str) -> pa.ChunkedArray:
     present = units.columns if isinstance(units, pd.DataFrame) else units.column_names
-    return dialect.arrow_column(units[dialect.resolve(name, present, role)], name)
+    return dialect.arrow_column(units[resolve(name, present, role)], name)
 
 
 def _record(units: Units, name: str) -> Floats:

@@ -1,6 +1,6 @@
 """The SQL that a rule may use, and the locked connection on which it runs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import duckdb
@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dagster_quasi.estimation.database import Connection, connect, first_line, lock
-from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules.expression import CLOCK_KEYWORDS, Expression, ask_parser, call
 
@@ -115,17 +115,6 @@ def require_one_row(expression: Expression, role: str) -> None:
                 "that depends on everyone as a column in `panel`, and use that column here."
             )
     require_repeatable(expression, role)
-
-
-def resolve(name: str, present: Iterable[object], role: str) -> str:
-    """Return the column that `name` means: itself, or else the same in another letter case."""
-    names = [each for each in present if isinstance(each, str)]
-    matches = [each for each in names if each == name] or [each for each in names if each.lower() == name.lower()]
-    if not matches:
-        raise InputError(f"{role}: there is no column {name!r}. {suggestion(name, names)}")
-    if len(matches) > 1:
-        raise InputError(f"{role}: {name!r} could mean any of the columns {matches}. Rename all but one.")
-    return matches[0]
 
 
 def arrow_column(values: pd.Series | pa.ChunkedArray, name: str) -> pa.ChunkedArray:

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import resolve
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.expression import COMPARISONS, Expression, parse
@@ -94,7 +95,7 @@ class Rule:
         for role, names in self.columns_by_key.items():
             for name in names:
                 if name.lower() not in columns:
-                    columns[name.lower()] = dialect.arrow_column(units[dialect.resolve(name, present, role)], name)
+                    columns[name.lower()] = dialect.arrow_column(units[resolve(name, present, role)], name)
         for name in self.inputs:
             remedy = "Convert it to numbers (a date to days, say), or remove it from `inputs` to hold it fixed."
             dialect.require_numbers(columns[name.lower()], name, "rule.inputs", remedy)

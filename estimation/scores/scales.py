@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.frames import resolve
 from dagster_quasi.estimation.inference.sample import Floats, numeric
-from dagster_quasi.estimation.rules.dialect import resolve
 
 Scale = str | float | Sequence[float] | Mapping[str, float]
 NAMED_SCALES = ("sd", "iqr", "none")

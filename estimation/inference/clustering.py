@@ -1,0 +1,83 @@
+"""The covariance of sums whose terms may be correlated within the groups of one or two columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import level_codes
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+
+
+def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
+    """Add the rows of `scores` (units × anything) within each cluster that occurs. Without clusters, return them."""
+    if clusters is None:
+        return scores
+    present = np.bincount(clusters) > 0
+    columns = scores.reshape(len(scores), -1).T
+    sums: Any = np.column_stack([np.bincount(clusters, weights=column)[present] for column in columns])
+    return sums.reshape(-1, *scores.shape[1:])
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each unit's group in none, one or two `ways`, negative where it has none. `cells` numbers the pairs of two."""
+
+    ways: tuple[Codes, ...] = ()
+    cells: Codes | None = None
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, names: Sequence[str]) -> "Clusters":
+        if len(names) > 2:
+            raise InputError(f"cluster: name one column or two, not {len(names)}.")
+        ways = []
+        for name in names:
+            codes, levels = level_codes(frame[name], "cluster")
+            if len(levels) < 2:
+                raise InputError(
+                    f"cluster: column {name!r} has {'a single value' if levels else 'no values'}, and clustered "
+                    "errors need many clusters. Name a finer grouping, or remove `cluster`."
+                )
+            ways.append(codes)
+        cells = pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0] if len(ways) == 2 else None
+        return cls(tuple(ways), cells)
+
+    def take(self, rows: Codes | Flags | slice) -> "Clusters":
+        return Clusters(tuple(way[rows] for way in self.ways), None if self.cells is None else self.cells[rows])
+
+    @property
+    def fewest(self) -> int:
+        """The number of groups in the way that has fewest."""
+        return min(int(np.count_nonzero(np.bincount(way))) for way in self.ways)
+
+    def covariance(self, terms: Floats, *, cautious: bool = False) -> Floats:
+        """Return the covariance of the column sums of `terms` (units × anything).
+
+        Two ways give V₁ + V₂ − V₁₂ (Cameron, Gelbach and Miller). If that has a negative variance, the larger one-way
+        covariance stands in; if `cautious`, also when it merely exceeds the two-way one in the first column.
+        """
+        if not self.ways:
+            return terms.T @ terms
+        each = [sums.T @ sums for sums in (cluster_sums(terms, way) for way in self.ways)]
+        if self.cells is None:
+            return each[0]
+        overlap = cluster_sums(terms, self.cells)
+        both, larger = each[0] + each[1] - overlap.T @ overlap, max(each, key=lambda matrix: matrix[0, 0])
+        scale = np.sqrt(np.diag(each[0] + each[1])) + 1e-300
+        negative = np.linalg.eigvalsh(both / scale / scale[:, None])[0] < -1e-9
+        return larger if negative or (cautious and larger[0, 0] > both[0, 0]) else both
+
+    def variance(self, terms: Floats) -> float:
+        return float(self.covariance(terms[:, None], cautious=True)[0, 0])
+
+    def contain(self, groups: Codes) -> bool:
+        """Does each of these groups lie within one cluster?"""
+        for way in self.ways:
+            owner = np.zeros(groups.max() + 1, dtype=way.dtype)
+            owner[groups] = way
+            if (owner[groups] == way).all():
+                return True
+        return False

@@ -57,7 +57,7 @@ def listed_names(names: Any, role: str) -> list[str]:
 
 
 def _is_label(name: Any) -> bool:
-    return pd.api.types.is_integer(name)
+    return isinstance(name, str) or pd.api.types.is_integer(name)
 
 
 def column_names(frame: pd.DataFrame, names: Any, role: str) -> list[str]:

@@ -4,8 +4,11 @@ import numpy as np
 from scipy import special
 
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.sample import Floats
 
 NORMAL_IQR = 1.3489795003921634
+ROUNDED_IQR = 1.349  # as the rules for bandwidths are published
+POWER = 0.8
 
 
 def require_level(level: float) -> None:
@@ -31,3 +34,15 @@ def normal_inference(estimate: float, std_error: float, level: float) -> dict[st
         "ci_high": estimate + margin,
         "p_value": two_sided_p(estimate / std_error) if std_error > 0 else np.nan,
     }
+
+
+def detectable_effect(std_error: Floats, level: float) -> Floats:
+    """Return the least effect that a test at this level finds with 80% power."""
+    return (critical_value(level) + float(special.ndtri(POWER))) * std_error
+
+
+def robust_spread(values: Floats) -> tuple[float, float]:
+    """Return the median, and the standard deviation that the quartiles imply; the plain one if they coincide."""
+    ordered, count = np.sort(values), len(values)
+    low, median, high = ((ordered[(count * k - 1) // 4] + ordered[count * k // 4]) / 2 for k in (1, 2, 3))
+    return float(median), float((high - low) / ROUNDED_IQR or values.std(ddof=1))

@@ -154,7 +154,7 @@ def instrumental_fit(
 def ratio_fit(
     reduced_form: float, first_stage: float, terms: Floats, clusters: Clusters, *, cautious: bool = False
 ) -> IVFit:
-    """Divide one estimate by another. `terms` (units × 2), which it overwrites, are the units' parts in their errors."""
+    """Divide one estimate by another. `terms` (units × 2), which it overwrites, are the units' parts in each."""
     estimate = reduced_form / first_stage
     # The variance of Y − estimate·D is summed directly: as a difference it could lose every digit.
     terms[:, 0] -= estimate * terms[:, 1]

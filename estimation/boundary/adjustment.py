@@ -1,0 +1,156 @@
+"""Takes out of a variable what the inputs, controls and fixed effects explain. That part has no jump."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from dagster_quasi.estimation.boundary.sides import Pair, Sides
+from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.absorption import FixedEffects
+from dagster_quasi.estimation.inference.normal import robust_spread
+from dagster_quasi.estimation.inference.sample import Codes, Floats
+
+_MOST_MULTIPLIED = 5  # inputs
+_CURVES, _JUMP = 6, 1  # the terms of both sides' quadratics, and the place of the side's own constant
+_COLLINEAR, _DISTANCE_ITSELF = 1e-10, 1e-3  # shares of a term's variance that others leave
+_UNITS_PER_TERM = 50
+_BLOCK = 32_768  # units whose terms are in memory at once
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Columns of all units. `inputs` are already compressed by `tame`."""
+
+    inputs: Sequence[Floats] = ()
+    controls: Sequence[Floats] = ()
+    effects: Sequence[Codes] = ()
+
+    def __bool__(self) -> bool:
+        return len(self.inputs) > 1 or bool(self.controls) or bool(self.effects)
+
+
+def tame(values: Floats, rows: Codes) -> Floats:
+    """Return asinh((x − median)/spread), which outliers can't stretch. A missing value counts as the median."""
+    known = values[rows]
+    known = known[~np.isnan(known)]
+    centre, spread = robust_spread(known) if len(known) > 1 else (0.0, 0.0)
+    return np.nan_to_num(np.arcsinh((values - centre) / (spread or 1.0)), copy=False)
+
+
+class Adjustment:
+    """The regression, in one window, on the covariates and on each side's quadratic in the distance."""
+
+    def __init__(self, sides: Sides, covariates: Covariates, window: float) -> None:
+        self.sides, self.covariates, self.window = sides, covariates, window
+        self.rows, fits = sides.rows(window), [side.fit(0, window) for side in sides]
+        self.kernel = np.concatenate([fit.kernel for fit in fits])
+        self._root = np.sqrt(self.kernel)
+        groups = [codes[self.rows] for codes in covariates.effects]
+        self._effects = FixedEffects(groups, self.kernel) if groups else None
+        self._centres = [float(np.average(each[self.rows], weights=self.kernel)) for each in covariates.controls]
+        above = np.repeat([1.0, 0.0], [fit.count for fit in fits])
+        u = np.concatenate([side.distances[: fit.count] for side, fit in zip(sides, fits, strict=True)]) / window
+        curves = [np.ones(len(u)), above, *(side * u**power for side in (above, 1 - above) for power in (1, 2))]
+        self._inputs = self._informative(curves)
+        columns = [*curves, *self._features(self.rows)]
+        scaled = np.array([self._within(column) for column in columns])
+        gram = scaled @ scaled.T
+        self._kept = _independent(gram, [self.kernel @ column**2 for column in columns])
+        if _JUMP not in self._kept:
+            raise NotEstimable("near the boundary, the fixed effects absorb the decision")
+        if len(self.rows) <= 2 * len(self._kept):
+            raise NotEstimable(f"{len(self.rows):,} units near the boundary are too few for its adjustment")
+        self._scaled = scaled[self._kept]
+        self._curves = np.array(curves) if self._effects else None
+        lengths = np.sqrt(np.diag(gram)[self._kept])
+        self._inverse = np.linalg.inv(gram[np.ix_(self._kept, self._kept)] / lengths / lengths[:, None])
+        self._inverse /= lengths * lengths[:, None]
+        self._terms = len(columns)
+        self.dropped_controls = [each for each in range(len(self._centres)) if _CURVES + each not in self._kept]
+
+    def _informative(self, curves: list[Floats]) -> list[Floats]:
+        """Leave out an input that the distance determines: its terms would only add noise."""
+        basis = np.array(curves) * self._root
+        inverse, kept = np.linalg.pinv(basis @ basis.T, hermitian=True), []
+        for column in self.covariates.inputs:
+            values = column[self.rows]
+            values = (values - np.average(values, weights=self.kernel)) * self._root
+            sums = basis @ values
+            if sums @ inverse @ sums < (1 - _DISTANCE_ITSELF) * (values @ values):
+                kept.append(column)
+        return kept
+
+    def _features(self, rows: Codes) -> list[Floats]:
+        controls = [each[rows] - centre for each, centre in zip(self.covariates.controls, self._centres, strict=True)]
+        inputs = [column[rows] for column in self._inputs]
+        pairs = combinations_with_replacement(inputs, 2) if len(inputs) <= _MOST_MULTIPLIED else ()
+        return [*controls, *inputs, *(left * right for left, right in pairs)]
+
+    def _within(self, values: Floats) -> Floats:
+        return (self._effects.residual(values) if self._effects else values) * self._root
+
+    def applied(self, column: Floats, window: float = np.inf) -> Pair:
+        """Return a column's values within a window, less the covariates' part. Their level stays as it was."""
+        slopes = np.zeros(self._terms)
+        own = column[self.rows]
+        own -= own.mean()
+        slopes[self._kept] = self._inverse @ (self._scaled @ self._within(own))
+
+        def explained(rows: Codes) -> Floats:
+            total = np.zeros(len(rows))
+            for start in range(0, len(rows), _BLOCK):
+                for slope, feature in zip(slopes[_CURVES:], self._features(rows[start : start + _BLOCK]), strict=True):
+                    total[start : start + _BLOCK] += slope * feature
+            return total
+
+        near = explained(self.rows)
+        level, effects = np.average(near, weights=self.kernel), []
+        if self._effects and self._curves is not None:
+            found = self._effects.coefficients(own - near - slopes[:_CURVES] @ self._curves)
+            for each, totals, codes in zip(found, self._effects.totals, self.covariates.effects, strict=True):
+                centred = np.where(totals > 0, each - np.average(each, weights=totals), 0.0)
+                effects.append((np.pad(centred, (0, codes.max() + 1 - len(each))), codes))
+        adjusted = []
+        for side in self.sides:
+            rows = side.rows[: side.count(window)]
+            adjusted.append(column[rows] + level - explained(rows) - sum(each[codes[rows]] for each, codes in effects))
+        return adjusted
+
+    @property
+    def costly(self) -> bool:
+        """Has it so many terms that its own noise counts in the error?"""
+        return self._effects is not None or (len(self._kept) - _CURVES) * _UNITS_PER_TERM > len(self.rows)
+
+    def _residual(self, values: Floats) -> Floats:
+        within = self._within(values)
+        return (within - (self._inverse @ (self._scaled @ within)) @ self._scaled) / self._root
+
+    def carried(self, weights: Floats) -> Floats:
+        """Turn a jump's weights on the adjusted values of `rows` into its weights on their raw values."""
+        own_jump = self._inverse[self._kept.index(_JUMP)] @ self._scaled * self._root
+        return self.kernel * self._residual(weights / self.kernel) + own_jump
+
+    def errors(self, column: Floats) -> Floats:
+        """Return the regression's residuals, enlarged by what fitting it took from them."""
+        own = column[self.rows]
+        return self._residual(own - own.mean()) * self._inflation
+
+    @cached_property
+    def _inflation(self) -> Floats:
+        kept = 1 - np.einsum("kn,kn->n", self._inverse @ self._scaled, self._scaled)
+        if self._effects:
+            kept *= self._effects.variance_kept(self.sides.clusters.take(self.rows))
+        return 1 / np.sqrt(np.maximum(kept, 1e-8))
+
+
+def _independent(gram: Floats, sizes: Sequence[float]) -> list[int]:
+    """Return the terms that earlier ones don't explain, by Gaussian elimination."""
+    left, kept = gram.copy(), []
+    for position, size in enumerate(sizes):
+        if left[position, position] > _COLLINEAR * size:
+            kept.append(position)
+            left -= np.outer(left[position], left[position]) / left[position, position]
+    return kept

@@ -7,10 +7,12 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from dagster_quasi.estimation.headline import Summary, summarize
+
 # Each table's promised columns, in order. A design may add columns, and tables of its own.
 COLUMNS: dict[str, str] = {
     "estimates": "design method outcome population contrast delta bandwidth estimate std_error ci_low ci_high "
-    "p_value n first_stage first_stage_se first_stage_f ar_low ar_high ar_shape selected",
+    "p_value n first_stage first_stage_se first_stage_f ar_low ar_high ar_shape selected subgroup p_adjusted mde note",
     "balance": "covariate delta difference std_error p_value n control_mean",
     "tests": "design test outcome contrast delta statistic p_value null",
     "checks": "check subject status value message",
@@ -24,7 +26,10 @@ COLUMNS: dict[str, str] = {
     "quantile_effects": "design method outcome population contrast quantile estimate std_error ci_low ci_high "
     "band_low band_high",
 }
-_TEXT = "design method outcome population contrast ar_shape covariate test null check subject status message policy"
+_TEXT = (
+    "design method outcome population contrast ar_shape covariate test null check subject status message policy "
+    "subgroup note"
+)
 _TYPES = {
     **dict.fromkeys(_TEXT.split(), "str"),
     **dict.fromkeys(["n", "n_supported", "n_changed_unsupported", "arm"], "Int64"),
@@ -84,6 +89,17 @@ class Result:
     @property
     def warnings(self) -> tuple[Check, ...]:
         return tuple(check for check in self.checks if check.status == "warn")
+
+    def summary(self) -> Summary:
+        """Return the headline of each outcome, and then the warnings, as text."""
+        warnings = [(each.check, each.subject, each.message) for each in self.warnings]
+        return summarize(self.tables.get("estimates"), warnings, self.tables)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.summary())
 
 
 def _rebuild(kind: type[Result], fields: dict[str, Any]) -> Result:

@@ -58,7 +58,7 @@ class Adjustment:
         columns = [*curves, *self._features(self.rows)]
         scaled = np.array([self._within(column) for column in columns])
         gram = scaled @ scaled.T
-        self._kept = _independent(gram, [self.kernel @ column**2 for column in columns])
+        self._kept = _independent(gram, [float(self.kernel @ column**2) for column in columns])
         if _JUMP not in self._kept:
             raise NotEstimable("near the boundary, the fixed effects absorb the decision")
         if len(self.rows) <= 2 * len(self._kept):

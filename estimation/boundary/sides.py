@@ -96,7 +96,9 @@ class Sides:
     def ignoring(self, ignored: Callable[[Side], Flags]) -> "Sides":
         """Give some units no weight, but keep their places."""
         return self.changed(
-            lambda side: replace(side, weights=~ignored(side) * (1.0 if side.weights is None else side.weights))
+            lambda side: replace(
+                side, weights=np.where(ignored(side), 0.0, 1.0 if side.weights is None else side.weights)
+            )
         )
 
     def values(self, column: Floats, window: float = np.inf) -> Pair:

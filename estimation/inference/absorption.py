@@ -50,9 +50,10 @@ class FixedEffects:
         return (dummies.T @ dummies).tocsr()
 
     def residual(self, values: Floats) -> Floats:
-        if not values.any():
-            return values.copy()
-        return values - sum(each[codes] for each, codes in zip(self.coefficients(values), self.groups, strict=True))
+        left = values.copy()
+        for each, codes in zip(self.coefficients(values), self.groups, strict=True):
+            left -= each[codes]
+        return left
 
     def costly(self, clusters: Clusters) -> list[int]:
         """Return the positions of the columns whose fit shrinks the errors' cluster sums: those not nested."""

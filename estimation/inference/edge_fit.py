@@ -51,7 +51,8 @@ class EdgeFit:
     @cached_property
     def _inflation(self) -> Floats:
         orders = np.arange(self.degree + 1)
-        leverage = evaluate_polynomial(np.bincount((orders[:, None] + orders).ravel(), self._inverse.ravel()), self._u)
+        by_power = np.bincount((orders[:, None] + orders).ravel(), self._inverse.ravel())
+        leverage = evaluate_polynomial(by_power.astype(np.float64), self._u)
         leverage *= self.kernel
         return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE, out=leverage))
 

@@ -1,0 +1,36 @@
+"""A result in a few lines: each headline, then what to act on."""
+
+from collections.abc import Iterable
+from html import escape
+
+import pandas as pd
+
+_SHOWN = ["outcome", "method", "contrast", "estimate", "std_error", "ci_low", "ci_high", "p_value", "n"]
+
+
+class Summary(str):
+    """Text that shows itself without quotes in a console, and as it is laid out in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{escape(self)}</pre>'
+
+
+def summarize(
+    estimates: pd.DataFrame | None, warnings: Iterable[tuple[str, str, str]], tables: Iterable[str]
+) -> Summary:
+    """`warnings` are each a check, its subject and its message."""
+    parts = []
+    if estimates is not None and estimates["selected"].any():
+        rows = estimates[estimates["selected"]]
+        shown = [*_SHOWN, "bandwidth", "delta"]
+        if (rows["first_stage_f"].notna()).any():
+            shown += ["first_stage", "first_stage_f"]
+        columns = [name for name in shown if name == "estimate" or rows[name].notna().any()]
+        parts.append(rows[columns].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    listed = [f"- {check} ({subject}): {message}" for check, subject, message in warnings]
+    parts.append("\n".join(["Warnings:", *listed]) if listed else "No warnings.")
+    parts.append(f"Tables for tidy(): {', '.join([*tables, 'checks'])}.")
+    return Summary("\n\n".join(parts))

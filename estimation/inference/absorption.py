@@ -63,7 +63,7 @@ class FixedEffects:
         """Return the units that are alone in a level and so tell nothing, and the other levels' degrees of freedom."""
         alone = np.any([np.bincount(codes)[codes] == 1 for codes in self.groups], axis=0)
         levels = [np.count_nonzero(np.bincount(self.groups[each][~alone])) for each in self.costly(clusters)]
-        return int(alone.sum()), int(sum(max(count - 1, 0) for count in levels))
+        return int(alone.sum()), sum(max(int(count) - 1, 0) for count in levels)
 
     def variance_kept(self, clusters: Clusters) -> Floats:
         """Return the share of each unit's error variance that its residual keeps, if errors are alike."""

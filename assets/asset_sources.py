@@ -64,11 +64,11 @@ class AssetSources:
         if len(existing) < 2:
             return keep_asset_value(store, name, source.asset_name, value)
         if source.partitions is None and context.partition_key == CURRENT:
-            message = (
-                f"sources.{name}.asset: {source.asset_name} has {len(existing):,} partitions, and this study has no "
-                "vintages to match them. Set the source's `partitions` to `latest` or `all`."
+            raise self._project.document.refusal(
+                f"sources.{name}.asset",
+                f"{source.asset_name} has {len(existing):,} partitions, and this study has no vintages to match them.",
+                "Set the source's `partitions` to `latest` or `all`.",
             )
-            raise InputError(self._project.document.locate(message))
         keys = context.asset_partition_keys_for_input(input_name)
         if len(keys) == 1:
             return keep_partitions(store, name, source.asset_name, {keys[0]: value})

@@ -6,13 +6,14 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.designs.figures import design_figures
-from dagster_quasi.assets.preparation.decisions import decided_columns
+from dagster_quasi.assets.designs.figures import first_figure, png
+from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.preparation.reading import source_step_name
 from dagster_quasi.assets.steps.execution import Execution
-from dagster_quasi.assets.steps.step import Step
-from dagster_quasi.assets.store.records import StepRecord, StoredTable
+from dagster_quasi.assets.steps.graph import Node
+from dagster_quasi.assets.store.records import RawFile, Snapshot, StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace
+from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.results import Check
 
@@ -24,8 +25,8 @@ def asset_key(study: str, step: str) -> dg.AssetKey:
     return dg.AssetKey([study, *step.split("/")])
 
 
-def step_metadata(execution: Execution, step: Step, record: StepRecord) -> dict[str, Any]:
-    metadata: dict[str, Any] = {STEP_KEY: record.key, "reused": step.name not in execution.computed}
+def step_metadata(execution: Execution, node: Node, record: StepRecord) -> dict[str, Any]:
+    metadata: dict[str, Any] = {STEP_KEY: record.key, "reused": node.name not in execution.computed}
     if table := record.main_table:
         columns = [dg.TableColumn(name, kind) for name, kind in table.columns.items()]
         metadata |= {
@@ -35,19 +36,30 @@ def step_metadata(execution: Execution, step: Step, record: StepRecord) -> dict[
             "dagster/uri": str(execution.store.locate(table.files[0].path)),
             "preview": _preview(execution, table),
         }
-        if lineage := _lineage(execution, step, record, table):
+        if lineage := _lineage(execution, node, record, table):
             metadata["dagster/column_lineage"] = dg.TableColumnLineage(deps_by_column=lineage)
     if notes := {name: value for name, value in record.notes.items() if name != "origins"}:
         metadata["notes"] = dg.MetadataValue.json(notes)
     return metadata
 
 
-def figure_metadata(execution: Execution, design: str) -> dict[str, Any]:
-    plot = next(design_figures(execution.study, design, execution.store, execution.records), None)
+def snapshot_metadata(snapshot: Snapshot) -> dict[str, Any]:
+    files = [
+        dg.TableRecord({"source": source, **file.model_dump()})
+        for source, chosen in snapshot.sources.items()
+        for file in chosen
+    ]
+    schema = dg.TableSchema.from_name_type_dict(dict.fromkeys(["source", *RawFile.model_fields], "string"))
+    return {"files": dg.MetadataValue.table(files, schema)}
+
+
+def figure_metadata(execution: Execution, study: Study, name: str) -> dict[str, Any]:
+    results = DesignResults(name, study.analysis, study.labels, execution.store, execution.records)
+    plot = first_figure(study.designs[name], results)
     if plot is None:
         return {}
-    image = base64.b64encode(plot.render("png", dpi=100)).decode()
-    return {"figure": dg.MetadataValue.md(f"![{design}](data:image/png;base64,{image})")}
+    image = base64.b64encode(png(plot)).decode()
+    return {"figure": dg.MetadataValue.md(f"![{name}](data:image/png;base64,{image})")}
 
 
 def _preview(execution: Execution, table: StoredTable) -> dg.MetadataValue[Any]:
@@ -65,29 +77,29 @@ def _cell(value: Any) -> str:
 
 
 def _lineage(
-    execution: Execution, step: Step, record: StepRecord, table: StoredTable
+    execution: Execution, node: Node, record: StepRecord, table: StoredTable
 ) -> dict[str, list[dg.TableColumnDep]]:
-    study = execution.study
+    plan = execution.plan
 
     def dependency(step_name: str, column: str) -> dg.TableColumnDep:
-        return dg.TableColumnDep(asset_key(study.name, step_name), column)
+        return dg.TableColumnDep(asset_key(execution.store.study, step_name), column)
 
     def unit_column(name: str) -> tuple[str, str]:
-        decided = find_column(name, decided_columns(study)) if step.name != "decisions" else None
+        decided = find_column(name, plan.decided) if node.name != "decisions" else None
         panel = execution.records["panel"].tables["panel"].columns
         return ("decisions", decided) if decided else ("panel", find_column(name, panel) or name)
 
     def origins(column: str) -> list[tuple[str, str]]:
-        if step.name == "panel":
+        if node.name == "panel":
             return [(source_step_name(source), name) for source, name in record.notes["origins"].get(column, [])]
-        upstream = {name: execution.records[name].main_table for name in step.upstream}
-        if not step.columns:
+        upstream = {name: execution.records[name].main_table for name in node.upstream.values()}
+        if not node.columns:
             return [(name, column) for name, stored in upstream.items() if stored and column in stored.columns]
-        if column == study.id_column or column in step.lineage:
-            return [unit_column(name) for name in step.lineage.get(column, [study.id_column])]
+        if column == plan.id_column or column in node.step.lineage:
+            return [unit_column(name) for name in node.step.lineage.get(column, [plan.id_column])]
         if table.columns[column] == "string":  # a label, such as an outcome's name
             return []
-        read = [unit_column(name) for names in step.columns.values() for name in names]
+        read = [unit_column(name) for names in node.columns.values() for name in names]
         return read + [(name, each) for name, stored in upstream.items() if stored for each in stored.columns]
 
     traced = {column: dict.fromkeys(origins(column)) for column in table.columns}

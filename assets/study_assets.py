@@ -9,17 +9,22 @@ import dagster as dg
 
 from dagster_quasi.assets.asset_sources import AssetSources
 from dagster_quasi.assets.failures import BAD_INPUT, describe_failure
-from dagster_quasi.assets.metadata import asset_key, check_results, check_specs, figure_metadata, step_metadata
+from dagster_quasi.assets.metadata import (
+    asset_key,
+    check_results,
+    check_specs,
+    figure_metadata,
+    snapshot_metadata,
+    step_metadata,
+)
 from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name, tables_key
 from dagster_quasi.assets.steps.cluster import cluster_mapper
 from dagster_quasi.assets.steps.execution import Execution, NotMaterialized
-from dagster_quasi.assets.steps.plan import dependencies, plan_steps
-from dagster_quasi.assets.steps.publishing import publish
-from dagster_quasi.assets.steps.step import Step
-from dagster_quasi.assets.store.records import RawFile, Snapshot, digest
-from dagster_quasi.assets.study.document import parse_document
+from dagster_quasi.assets.steps.graph import Node
+from dagster_quasi.assets.store.records import RawFile, Snapshot
 from dagster_quasi.assets.study.loading import Project, read_study
 from dagster_quasi.assets.vintages.checks import SNAPSHOT_CHECKS
+from dagster_quasi.assets.vintages.publishing import execution_of, publish
 from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
 
 progress = logging.getLogger("dagster_quasi.progress")
@@ -57,12 +62,12 @@ def plain_failures() -> Iterator[None]:
 
 
 def study_assets(project: Project, partitions: dg.PartitionsDefinition) -> list[dg.AssetsDefinition]:
-    steps = plan_steps(project.study)
-    read = {name for step in steps for name in dependencies(project.study, step)}
+    plan = project.plan
+    read = {name for node in plan.nodes.values() for name in plan.dependencies(node)}
     return [
         _snapshot_asset(project, partitions),
-        *(_step_asset(project, partitions, step) for step in steps),
-        _revision_asset(project, partitions, [step.name for step in steps if step.name not in read]),
+        *(_step_asset(project, partitions, node) for node in plan.nodes.values()),
+        _revision_asset(project, partitions, [name for name in plan.nodes if name not in read]),
     ]
 
 
@@ -82,14 +87,8 @@ def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg
     def snapshot(context: dg.AssetExecutionContext, **values: Any) -> Iterator[Any]:
         with plain_failures():
             taken = _take_snapshot(project, context, sources.keep(context, values))
-        files = [
-            dg.TableRecord({"source": source, **file.model_dump()})
-            for source, chosen in taken.sources.items()
-            for file in chosen
-        ]
-        schema = dg.TableSchema.from_name_type_dict(dict.fromkeys(["source", *RawFile.model_fields], "string"))
-        metadata = {"files": dg.MetadataValue.table(files, schema)}
-        yield materialized(taken.fingerprint, metadata, check_results(taken.vintage, SNAPSHOT_CHECKS, taken.checks))
+        checks = check_results(taken.vintage, SNAPSHOT_CHECKS, taken.checks)
+        yield materialized(taken.fingerprint, snapshot_metadata(taken), checks)
 
     return snapshot
 
@@ -112,43 +111,64 @@ def _execution(project: Project, context: dg.AssetExecutionContext, **options: A
         event = latest_materialization(context.instance, asset_key(project.name, "snapshot"), vintage)
         last = store.run_snapshot(event.event_log_entry.run_id, vintage) if event else None
         snapshot = _take_snapshot(project, context, last.sources if last else {})
+        # Values loaded earlier from the user's assets must not pass for fresh ones.
+        if not AssetSources(project).ins():
+            _record_unselected(context, project, "snapshot", "1", snapshot.fingerprint, snapshot_metadata(snapshot))
 
     def report(message: str) -> None:
         context.log.info(message)
         progress.info(message)
 
-    study = read_study(parse_document(snapshot.study_text, snapshot.study_file))
-    return Execution(study=study, snapshot=snapshot, store=store, data=project.data, report=report, **options)
+    return execution_of(None, snapshot, store, project.data, report=report, **options)
 
 
-def _step_asset(project: Project, partitions: dg.PartitionsDefinition, step: Step) -> dg.AssetsDefinition:
-    from_snapshot = step.from_snapshot is not None or step.uses_models
+def _record_unselected(
+    context: dg.AssetExecutionContext, project: Project, name: str, code: str, data: str, metadata: Mapping[str, Any]
+) -> None:
+    """Tell Dagster of a step that had to run, though the run didn't select its asset."""
+    tags = {"dagster/code_version": code, "dagster/data_version": data}
+    description = f"Computed for {context.asset_key.to_user_string()}."
+    key = asset_key(project.name, name)
+    context.log_event(dg.AssetMaterialization(key, description, metadata, context.partition_key, tags))
+
+
+def _step_asset(project: Project, partitions: dg.PartitionsDefinition, node: Node) -> dg.AssetsDefinition:
+    upstream = project.plan.dependencies(node)
+    if node.step.reads_snapshot:
+        upstream = ["snapshot", *upstream]
 
     @study_asset(
         project,
         partitions,
-        step.name,
-        ["snapshot"] * from_snapshot + dependencies(project.study, step),
-        description=step.description,
-        code_version=f"{step.version}-{digest(step.settings)[:12]}",
-        kinds={"duckdb" if not step.name.startswith("designs/") else "python", "parquet"},
-        check_specs=check_specs(asset_key(project.name, step.name), step.checks),
+        node.name,
+        upstream,
+        description=node.step.description,
+        code_version=node.code_version,
+        kinds={"python" if node.design else "duckdb", "parquet"},
+        check_specs=check_specs(asset_key(project.name, node.name), node.step.checks),
         required_resource_keys={cluster_key(project.name)},
     )
     def run_step(context: dg.AssetExecutionContext) -> Iterator[Any]:
         cluster = getattr(context.resources, cluster_key(project.name))
         with plain_failures():
             execution = _execution(project, context, mapper=cluster_mapper(cluster.address))
-            if step.name not in execution.steps:
-                raise dg.Failure(f"The study no longer has {step.name}. Reload the definitions.", allow_retries=False)
-            record = execution.run(step.name)
-            metadata = step_metadata(execution, execution.steps[step.name], record)
-        if step.name.startswith("designs/"):
+            if node.name not in execution.plan.nodes:
+                raise dg.Failure(f"The study no longer has {node.name}. Reload the definitions.", allow_retries=False)
             try:
-                metadata |= figure_metadata(execution, step.name.removeprefix("designs/"))
+                record = execution.run(node.name)
+            finally:
+                for name in (each for each in execution.computed if each != node.name):
+                    earlier, made = execution.plan.nodes[name], execution.records[name]
+                    metadata = step_metadata(execution, earlier, made)
+                    _record_unselected(context, project, name, earlier.code_version, made.key, metadata)
+            metadata = step_metadata(execution, execution.plan.nodes[node.name], record)
+        if node.design and "estimates" in node.tables:
+            try:
+                study = read_study(execution.snapshot.study_text, execution.snapshot.study_file)[0]
+                metadata |= figure_metadata(execution, study, node.design)
             except Exception as error:  # a picture must not cost the numbers
                 context.log.warning(f"The figure could not be drawn: {error!r}")
-        yield materialized(record.key, metadata, check_results(context.partition_key, step.checks, record.checks))
+        yield materialized(record.key, metadata, check_results(context.partition_key, node.step.checks, record.checks))
 
     return run_step
 

@@ -7,11 +7,11 @@ import dagster as dg
 
 from dagster_quasi.assets.metadata import STEP_KEY
 from dagster_quasi.assets.resources import latest_materialization
-from dagster_quasi.assets.revisions import Revision
 from dagster_quasi.assets.store.records import Manifest, StepRecord
 from dagster_quasi.assets.store.tables import Workspace, to_frame
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.folders import CURRENT, in_order
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.errors import InputError
 
 EACH_VINTAGE = "dagster-quasi/each_vintage"  # an input's metadata: load a mapping by vintage, and not only the latest

@@ -13,9 +13,8 @@ from measure import best_time
 from sklearn.ensemble import RandomForestRegressor
 
 from dagster_quasi.assets.steps.cluster import cluster_mapper
-from dagster_quasi.assets.steps.execution import Execution
 from dagster_quasi.assets.study.loading import load_study
-from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
+from dagster_quasi.assets.vintages.publishing import start_vintage
 
 UNITS, INPUTS, DRAWS = 64_000, ["x1", "x2", "x3"], 1000
 
@@ -43,16 +42,11 @@ def write_study(folder):
 def scoring_seconds(folder, workers):
     """Time the `scores` step alone, from an empty store, on workers that have already imported the libraries."""
     project = load_study(folder, results=folder / f"results-{workers}")
-    snapshot = plan_snapshot(project, "current")
-    keep_inputs(project, snapshot)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=workers, **options) as cluster:
         with cluster.get_client() as client:
-            client.run(exec, "import sklearn.ensemble, dagster_quasi.assets.designs")
-        mapper = cluster_mapper(cluster.scheduler_address)
-        execution = Execution(
-            study=project.study, snapshot=snapshot, store=project.store, data=project.data, mapper=mapper
-        )
+            client.run(exec, "import sklearn.ensemble, dagster_quasi.assets.designs.qps")
+        execution = start_vintage(project, "current", mapper=cluster_mapper(cluster.scheduler_address))
         execution.run("panel")
         return best_time(lambda: execution.run("scores"), repeats=1), execution.records["scores"].tables["scores"]
 

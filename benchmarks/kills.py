@@ -13,8 +13,8 @@ import pandas as pd
 from measure import best_time
 
 from dagster_quasi.assets.audit.verify import verify
-from dagster_quasi.assets.revisions import open_revision
 from dagster_quasi.assets.study.loading import open_project
+from dagster_quasi.assets.vintages.revisions import open_revision
 
 MOMENTS = 24
 QUASI = Path(sys.executable).with_name("quasi")

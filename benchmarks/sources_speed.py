@@ -12,10 +12,10 @@ import duckdb
 import yaml
 from measure import in_fresh_process
 
-from dagster_quasi.assets.sources import FORMATS
 from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.hcris.cells import standard_cells
 from dagster_quasi.assets.sources.hhs import MEASURES
+from dagster_quasi.assets.study.plugins import FORMATS
 from dagster_quasi.pipelines import templates
 
 duckdb.execute("SET enable_progress_bar = false")

@@ -3,28 +3,28 @@
 We walk from the old revision to the new one, changing one thing at a time and estimating again, so the parts add up.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import pandas as pd
 
 from dagster_quasi.assets.audit.history import changes
-from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.steps.execution import Execution
-from dagster_quasi.assets.steps.plan import plan_steps
+from dagster_quasi.assets.preparation.decisions import Decide
 from dagster_quasi.assets.steps.recording import record_step
-from dagster_quasi.assets.steps.step import Outcome
+from dagster_quasi.assets.steps.step import StepOutput
 from dagster_quasi.assets.store.records import Snapshot
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.store.tables import Tables, Workspace, to_frame
 from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.vintages.publishing import execution_of
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.database import connect, find_column, identifier, literal
 from dagster_quasi.estimation.errors import InputError
 
 PARTS = ("sample", "rule", "outcomes", "other")
 UNIT_CHANGES = ("entered", "left", "changed_decision")
-_KEY = ["design", "method", "outcome", "population", "contrast", "delta"]
+_Keys = Mapping[str, list[str]]  # by design, the columns that identify one of its estimates
 
 
 @dataclass(frozen=True)
@@ -47,31 +47,32 @@ class _Stage:
 def diff(old: Revision, new: Revision, report: Callable[[str], None]) -> Diff:
     if not (old.study.id and new.study.id):
         report("Without an `id`, units are matched by row number, which holds only if the rows kept their order.")
+    keys = {name: each.estimates.keys.split() for name, each in (old.study.designs | new.study.designs).items()}
     with Workspace(old.store) as workspace:
         scratch = Store(workspace.path / "store", old.store.study, parent=old.store, reuses_steps=True)
-        path = [("", _keyed(old.tables["estimates"]))]
+        path = [("", _keyed(old.tables["estimates"], keys))]
         for stage in _stages(old, new):
             try:
-                path.append((stage.part, _keyed(_estimate(stage, old, new, scratch, report))))
+                path.append((stage.part, _keyed(_estimate(stage, old, new, scratch, report), keys)))
             except InputError as error:
                 report(f"The change can't be split at `{stage.part}`: {error}")
                 path.append((stage.part, path[0][1].iloc[:0]))
-        path.append(("other", _keyed(new.tables["estimates"])))
+        path.append(("other", _keyed(new.tables["estimates"], keys)))
     units = unit_changes(old, new)
     counts = {f"units_{change}": int((units["change"] == change).sum()) for change in UNIT_CHANGES}
-    return Diff(_split(path).assign(**counts), units, changes(old.manifest.snapshot, new.manifest.snapshot))
+    return Diff(_split(path, keys).assign(**counts), units, changes(old.manifest.snapshot, new.manifest.snapshot))
 
 
 def _stages(old: Revision, new: Revision) -> list[_Stage]:
     before, after = old.manifest.snapshot, new.manifest.snapshot
     new_rule = old.study.model_copy(update={key: getattr(new.study, key) for key in ("rule", "treatment")})
-    decisions = [step for step in plan_steps(new.study) if step.name == "decisions"]
-    of_rule = {name.lower() for step in decisions for names in step.columns.values() for name in names}
+    read_by_rule = Decide(rule=new.study.rule).columns if new.study.rule else {}
+    of_rule = {name.lower() for names in read_by_rule.values() for name in names}
 
     def columns(*keys: str) -> set[str]:
         return {name.lower() for names in old.study.columns(*keys).values() for name in names} - of_rule
 
-    covariates = columns("controls", "cluster", "weights") - columns("outcomes")
+    covariates = columns("controls", "fixed_effects", "subgroups", "cluster", "weights") - columns("outcomes")
     with_new_rule = _Stage("rule", new_rule, after, new, old_columns=covariates | columns("outcomes"))
     return [
         _Stage("other", old.study, before, old, common_units=False),  # today's methods
@@ -85,17 +86,13 @@ def _stages(old: Revision, new: Revision) -> list[_Stage]:
 
 def _estimate(stage: _Stage, old: Revision, new: Revision, store: Store, report: Callable[[str], None]) -> pd.DataFrame:
     """Run the study from a mixed panel. A stage that changes nothing finds every step in the cache."""
-    execution = Execution(
-        study=stage.study,
-        snapshot=stage.snapshot,
-        store=store,
-        data=store.root,
-        report=lambda message: report(f"{stage.part}: {message}"),
+    execution = execution_of(
+        stage.study, stage.snapshot, store, store.root, report=lambda message: report(f"{stage.part}: {message}")
     )
     with Workspace(store) as workspace, connect(spill=workspace.path / "spill") as connection:
         file = workspace.path / "panel.parquet"
         connection.execute(f"COPY ({_mixed_panel(workspace, stage, old, new)}) TO {literal(file)} (FORMAT parquet)")
-        panel = record_step(execution.steps["panel"], "", [], Outcome(), {"panel": file}, workspace, 0)
+        panel = record_step(execution.plan.nodes["panel"], "", [], StepOutput(), {"panel": file}, workspace, 0)
     execution.records["panel"] = panel
     return Tables(store, execution.run("estimates").tables)["estimates"]
 
@@ -145,17 +142,19 @@ def unit_changes(old: Revision, new: Revision) -> pd.DataFrame:
         return to_frame(changed.to_arrow_table())
 
 
-def _keyed(estimates: pd.DataFrame) -> pd.DataFrame:
+def _keyed(estimates: pd.DataFrame, keys: _Keys) -> pd.DataFrame:
     """Index the rows so that they match across revisions. A chosen bandwidth moves, so only its rank counts."""
-    rank = estimates.groupby(_KEY, dropna=False)["bandwidth"].rank(method="first", na_option="top")
-    labels = estimates[_KEY].assign(rank=rank).astype("str").fillna("")
-    return estimates.set_axis(pd.Index(["\0".join(row) for row in labels.to_numpy()], dtype=object))
+    rows = estimates.astype(object).where(estimates.notna(), None).to_dict("records")
+    labels = pd.Series([repr([row.get(key) for key in keys[row["design"]]]) for row in rows], estimates.index, "str")
+    rank = estimates["bandwidth"].groupby(labels).rank(method="first", na_option="top")
+    return estimates.set_axis(pd.Index(labels + rank.astype("str"), dtype=object))
 
 
-def _split(path: list[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
+def _split(path: list[tuple[str, pd.DataFrame]], keys: _Keys) -> pd.DataFrame:
     old, new = path[0][1], path[-1][1]
     rows = pd.concat([new, old[~old.index.isin(new.index)].assign(selected=False)])
-    table = rows.filter([*_KEY, "bandwidth", "quantile", "selected"]).assign(old=old["estimate"], new=new["estimate"])
+    shown = dict.fromkeys([*chain(*keys.values()), "bandwidth", "quantile", "selected"])
+    table = rows.filter(list(shown)).assign(old=old["estimate"], new=new["estimate"])
     table = table.assign(change=table["new"] - table["old"], **dict.fromkeys(PARTS, 0.0))
     for (_, before), (part, after) in pairwise(path):
         table[part] += after["estimate"].reindex(table.index) - before["estimate"].reindex(table.index)

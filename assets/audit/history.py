@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from dagster_quasi.assets.revisions import published_vintages
 from dagster_quasi.assets.store.records import Manifest, Snapshot
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.revisions import published_vintages
 
 
 def history(project: Project) -> pd.DataFrame:

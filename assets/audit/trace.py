@@ -3,23 +3,27 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.assets.store.records import Manifest, StepRecord
+from dagster_quasi.assets.store.records import Manifest, StepRecord, ancestors
 from dagster_quasi.assets.vintages.folders import CURRENT
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.errors import InputError, suggestion
 
 TraceRecord = dict[str, Any]
-_ESTIMATE_COLUMNS = "design method outcome population contrast delta bandwidth estimate std_error ci_low ci_high n"
+_ESTIMATE_COLUMNS = (
+    "design method outcome population contrast delta bandwidth estimate std_error ci_low ci_high n quantile subgroup "
+    "selected"
+)
 _UNTRACED_NOTES = ("origins", "ambiguous", "not_numeric")
 
 
 def trace(revision: Revision, outcome: str | None = None) -> list[TraceRecord]:
     manifest = revision.manifest
+    feeding = ancestors(manifest.steps, "estimates")
     return [
         revision_record(manifest),
         *_estimates(revision, outcome),
-        *(_step(record) for record in reversed(manifest.steps.values()) if _feeds_estimates(manifest, record)),
+        *(_step(record) for record in reversed(manifest.steps.values()) if record.name in feeding),
         *file_records(manifest),
     ]
 
@@ -51,14 +55,8 @@ def _estimates(revision: Revision, outcome: str | None) -> Iterator[TraceRecord]
     if outcome is not None and outcome not in outcomes:
         raise InputError(f"--outcome: {revision.manifest.label} has no {outcome!r}. {suggestion(outcome, outcomes)}")
     chosen = table[table["selected"] if outcome is None else table["outcome"] == outcome]
-    for row in chosen.filter([*_ESTIMATE_COLUMNS.split(), "quantile", "selected"]).astype(object).to_dict("records"):
+    for row in chosen.filter(_ESTIMATE_COLUMNS.split()).astype(object).to_dict("records"):
         yield {"kind": "estimate", **row}
-
-
-def _feeds_estimates(manifest: Manifest, record: StepRecord, step: str = "estimates") -> bool:
-    return record.name == step or any(
-        _feeds_estimates(manifest, record, each) for each in manifest.steps[step].upstream
-    )
 
 
 def _step(record: StepRecord) -> TraceRecord:

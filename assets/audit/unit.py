@@ -1,27 +1,27 @@
 """Why one unit got its decision and its score."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
 from dagster_quasi.assets.audit.trace import TraceRecord, file_records, revision_record
-from dagster_quasi.assets.preparation.decisions import study_rule
-from dagster_quasi.assets.revisions import Revision
+from dagster_quasi.assets.store.records import StoredTable
 from dagster_quasi.assets.store.tables import Workspace, to_frame
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.database import connect, find_column, identifier, literal
 from dagster_quasi.estimation.errors import InputError
-
-_UNIT_TABLES = ("decisions", "scores", "neighbors", "unit_effects")
 
 
 def trace_unit(revision: Revision, unit: str) -> list[TraceRecord]:
     manifest, id_column = revision.manifest, revision.study.id_column
     with Workspace(revision.store) as workspace:
 
-        def rows_of(table: str, column: str = id_column) -> pd.DataFrame:
-            return _rows(workspace, revision, table, column, unit)
+        def rows_of(tables: Mapping[str, StoredTable]) -> dict[str, pd.DataFrame]:
+            own = {name: each for name, each in tables.items() if each.per_unit and id_column in each.columns}
+            return {name: _rows(workspace, each, id_column, unit) for name, each in own.items()}
 
-        panel = rows_of("panel")
+        rows = rows_of({name: each for name, each in manifest.tables.items() if not name.startswith("sources/")})
+        panel = rows.pop("panel")
         if panel.empty:
             raise InputError(
                 f"--id: the panel of {manifest.label} has no {id_column} {unit!r}. Write it as the panel does, "
@@ -30,18 +30,21 @@ def trace_unit(revision: Revision, unit: str) -> list[TraceRecord]:
         records = [revision_record(manifest), {"kind": "unit", "id": unit, "values": _records(panel)[0]}]
         records += _conditions(workspace, revision, panel)
         for table, stored in manifest.tables.items():
-            if table in _UNIT_TABLES:
-                records += [{"kind": table, "values": row} for row in _records(rows_of(table))]
+            if table in rows:
+                records += [{"kind": table, "values": row} for row in _records(rows[table])]
             elif table.count("/") == 2:  # a source's detail, such as the reports and cells behind a hospital
                 first = next(iter(stored.columns))
                 key = panel[column].iloc[0] if (column := find_column(first, panel.columns)) else unit
-                detail = _rows(workspace, revision, table, first, str(key))
+                detail = _rows(workspace, stored, first, str(key))
                 records += [{"kind": "detail", "table": table, "values": row} for row in _records(detail)]
+        for design, results in revision.designs:
+            lines = design.trace(results, {"panel": panel, **rows_of(results.tables.stored)})
+            records += [{"kind": "explanation", "design": results.name, "text": line} for line in lines]
     return [*records, *file_records(manifest)]
 
 
-def _rows(workspace: Workspace, revision: Revision, table: str, column: str, unit: str) -> pd.DataFrame:
-    stored, name = revision.manifest.tables[table], identifier(column)
+def _rows(workspace: Workspace, stored: StoredTable, column: str, unit: str) -> pd.DataFrame:
+    name = identifier(column)
     is_float = stored.columns[column] == "double"
     same = f"{name} = TRY_CAST({literal(unit)} AS DOUBLE)" if is_float else f"{name}::VARCHAR = {literal(unit)}"
     with connect() as connection:
@@ -56,7 +59,7 @@ def _conditions(workspace: Workspace, revision: Revision, panel: pd.DataFrame) -
     if revision.study.rule is None:
         return
     models = revision.manifest.snapshot.models
-    rule = study_rule(revision.study, lambda name: workspace.model_file(models[name]))
+    rule = revision.study.rule.build(lambda name: workspace.model_file(models[name]))
     yield {"kind": "inputs", "values": _records(rule.with_models(rule.table(panel)).to_pandas())[0]}
     for condition, met in (_records(rule.conditions(panel)) or [{}])[0].items():
         yield {"kind": "condition", "condition": condition, "met": met}

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.assets.preparation.reading import source_step_name
-from dagster_quasi.assets.revisions import Revision, published_vintages
-from dagster_quasi.assets.steps.execution import Execution
+from dagster_quasi.assets.store.originals import content_of, original_location
 from dagster_quasi.assets.store.records import Manifest, RawFile, StoredTable
 from dagster_quasi.assets.store.store import DamagedStore, Store
 from dagster_quasi.assets.store.tables import Workspace, to_frame
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.vintages.snapshot import content_of, original_location
+from dagster_quasi.assets.vintages.publishing import execution_of
+from dagster_quasi.assets.vintages.revisions import Revision, published_vintages
 from dagster_quasi.estimation.errors import InputError
 
 # Parallel sums differ in the last digit, and an iterative fit carries that a few digits further.
@@ -79,10 +79,7 @@ def _recompute(project: Project, revision: Revision, scratch: Store, file_count:
     ]
     stored = {name: manifest.steps[name] for name in map(source_step_name, gone)}
     try:
-        execution = Execution(
-            study=revision.study, snapshot=manifest.snapshot, store=scratch, data=project.data, records=stored
-        )
-        again = execution.manifest()
+        again = execution_of(revision.study, manifest.snapshot, scratch, project.data, records=stored).manifest()
     except InputError as error:
         return Verdict(manifest.label, [f"it can't be recomputed: {error}"], "")
     revised = [

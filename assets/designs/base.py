@@ -1,48 +1,114 @@
-"""What a design provides to a study."""
+"""What a design provides to a study. Only `steps` is required."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from dagster_quasi.assets.steps.step import Step
-from dagster_quasi.assets.study.options import Options
+from dagster_quasi.assets.designs.findings import Finding, Row, effect_finding
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.designs.tables import ESTIMATES
+from dagster_quasi.assets.layout.layouts import Layout, estimates_layout, headline_rows, plain_layout
+from dagster_quasi.assets.preparation.analysis import Analysis
+from dagster_quasi.assets.steps.options import Options, Sql
+from dagster_quasi.assets.steps.step import Step, Table
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.plots import Plot
 
-if TYPE_CHECKING:
-    from dagster_quasi.assets.study.schema import Study
+LONGEST_REPORTED_TABLE = 60
 
 
 class Design(Options):
-    """One entry under `designs:`. A design subclasses this, adds its keys, and is listed in `DESIGNS`."""
+    """One entry under `designs:`. A design subclasses this, adds its keys as fields, and has an entry point.
 
-    title: ClassVar[str]  # a heading in the report
-    assumption: ClassVar[str]  # one or two plain sentences: what must hold for the estimate to be causal
+    Its errors and `columns` name its own keys bare, such as `draws`, and the study's in full, such as `rule.inputs`.
+    """
 
-    def steps(self, study: "Study") -> list[Step]:
-        """Return the design's steps. Raise `InputError("key: what is wrong. Remedy.")` if the study doesn't suit it."""
-        raise NotImplementedError
+    title: ClassVar[str] = "Estimates"  # a heading in the report
+    assumption: ClassVar[str] = ""  # one or two plain sentences: what must hold for the estimate to be causal
+    note: ClassVar[str] = ""  # printed under its estimates
+    estimates: ClassVar[Table] = ESTIMATES  # whose keys match rows between revisions
+    reported_tables: ClassVar[Sequence[str]] = ("estimates", "policies", "tests")
 
-    def figures(self, study: "Study", tables: Mapping[str, pd.DataFrame]) -> Iterable[Plot]:
-        """Draw the figures, the main one first. `tables` loads lazily, and holds only this design's rows."""
-        raise NotImplementedError
+    type: str | None = None
+    where: Sql | None = None
 
-    def population(self, study: "Study", row: Mapping[str, Any]) -> str:
-        """Say whom a `selected` row of `estimates` applies to, as words that can follow "for"."""
-        raise NotImplementedError
+    # Computing
 
-    def treatment(self, study: "Study") -> str | None:
+    def validate_for(self, study: Analysis) -> None:
+        """Raise `InputError` if the study doesn't suit the design. A stored revision is never asked this."""
+
+    def steps(self, study: Analysis) -> Sequence[Step]:
+        """Return the steps, each after those that it reads. One of them makes `estimates`.
+
+        They see only the units that `where` keeps. Those whose tables have no `design` key run once for all the
+        designs that give them the same settings and units.
+        """
+        raise InputError("the package of this design isn't installed.", "Install it again.", key="type")
+
+    @property
+    def frontier_scale(self) -> Any:
+        """How it scales the rule's inputs, if it finds a frontier that other designs may want to match."""
+        return None
+
+    def among(self, designs: Sequence["Design"]) -> Self:
+        """Return the design with any defaults that it takes from the study's other designs."""
+        return self
+
+    # Wording
+
+    def treatment(self, study: Analysis) -> str | None:
         """Name the column whose effect the `selected` rows give."""
-        return study.treatment_column
+        return study.treatment
 
-    @contextmanager
-    def own_keys(self, name: str) -> Iterator[None]:
-        """Turn an error about one of the estimator's arguments into one about the design's key."""
-        try:
-            yield
-        except InputError as error:
-            if str(error).partition(":")[0] in type(self).model_fields:
-                raise InputError(f"designs.{name}.{error}") from None
-            raise
+    def population(self, study: Analysis, row: Row) -> str:
+        """Say whom a `selected` row applies to, as words that can follow "It applies to"."""
+        return "the units in the sample"
+
+    def finding(self, results: DesignResults, row: Row, beside: str = "") -> Finding:
+        """Word a `selected` row for the top of the report."""
+        population = self.population(results.study, row) + (f", among those with {self.where}" if self.where else "")
+        return effect_finding(results, row, self.treatment(results.study) or "the treatment", population, beside)
+
+    def bears_on(self, selected: Sequence[Row], check: str, subject: str) -> bool:
+        """Say whether a warning belongs beside the headline."""
+        return True
+
+    def trace(self, results: DesignResults, unit: Mapping[str, pd.DataFrame]) -> Iterable[str]:
+        """Return lines for `quasi trace --id`, given the unit's rows of the panel and of the design's tables."""
+        return ()
+
+    # Layout
+
+    def terminal_layout(self, results: DesignResults, *, headline: bool) -> Layout:
+        """Lay out the estimates: all for `quasi show`, or the `headline` ones for `quasi run`."""
+        rows = results.tables["estimates"]
+        return estimates_layout("", headline_rows(rows) if headline else rows, results.study.level, self.note)
+
+    def paper_layout(self, results: DesignResults, table: str) -> Layout:
+        """Lay out one of its tables for LaTeX and the report, and any but `estimates` for the terminal too."""
+        rows = results.labelled(table)
+        if table == "estimates":
+            return estimates_layout("Estimated effects", rows, results.study.level, self.note)
+        return plain_layout(table.replace("_", " ").capitalize(), rows.drop(columns="design", errors="ignore"))
+
+    def figures(self, results: DesignResults) -> Iterable[Plot]:
+        """Draw the figures in order, lazily. The first stands beside the findings, and on the design's asset."""
+        return ()
+
+    def section(self, results: DesignResults, plots: Sequence[Plot]) -> Iterable[Plot | Layout]:
+        """Arrange the design's section of the report. `plots` are its figures after the first."""
+        yield from plots
+        for table in self.reported_tables:
+            if table in results.tables and len(results.tables[table]):
+                yield _for_report(self.paper_layout(results, table))
+
+
+def _for_report(layout: Layout) -> Layout:
+    header = [{"null": "null hypothesis"}.get(name, name.replace("_", " ")) for name in layout.header]
+    if len(layout.sections) != 1 or (rows := len(layout.sections[0].rows)) <= LONGEST_REPORTED_TABLE:
+        return replace(layout, header=header)
+    first = replace(layout.sections[0], rows=layout.sections[0].rows[:LONGEST_REPORTED_TABLE])
+    note = f"The first {LONGEST_REPORTED_TABLE} of {rows} rows; `quasi show` has all."
+    return replace(layout, header=header, sections=[first], notes=[*layout.notes, note])

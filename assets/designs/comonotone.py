@@ -1,14 +1,21 @@
 """The `comonotone` design: a step for the neighbours and the frontier, and one for what is extrapolated from them."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.preparation.decisions import rule_outline, study_rule
-from dagster_quasi.assets.steps.step import Outcome, Step
-from dagster_quasi.assets.study.options import Names, NullIsNone, as_list
+from dagster_quasi.assets.designs.findings import Row
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.designs.tables import ESTIMATES, POLICIES, TESTS
+from dagster_quasi.assets.preparation.analysis import Analysis, RuleOptions
+from dagster_quasi.assets.preparation.panel import validate_id
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.options import Names, NullIsNone, as_list
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.comonotone.checks import CHECKS
 from dagster_quasi.estimation.comonotone.estimator import TABLES, UNIT_COLUMNS, extrapolate, require_affordable
 from dagster_quasi.estimation.comonotone.figures import comonotone_figures
@@ -18,13 +25,15 @@ from dagster_quasi.estimation.comonotone.sample import Sample
 from dagster_quasi.estimation.comonotone.specification import Specification, given_bandwidths
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.plots import Plot
-from dagster_quasi.estimation.rules import Rule
 
-if TYPE_CHECKING:
-    from dagster_quasi.assets.steps.context import StepContext
-    from dagster_quasi.assets.study.schema import Study
-
-KEY = "designs.comonotone"
+_KEYS = {
+    "estimates": f"{ESTIMATES.keys} quantile",
+    "unit_effects": "design id outcome quantile",
+    "curves": "design outcome stratum quantile arm baseline",
+    "policies": f"{POLICIES.keys} quantile",
+    "tests": f"{TESTS.keys} quantile",
+    "links": "design outcome stratum quantile arm",
+}
 
 
 class Comonotone(Design):
@@ -33,6 +42,8 @@ class Comonotone(Design):
         "Mean outcomes are continuous across the boundary, and covariate values with a higher mean untreated outcome "
         "also have a higher mean treated one. The data can contradict this along the boundary, but not away from it."
     )
+    note: ClassVar[str] = "A comonotone estimate is a mean over the n supported units only."
+    estimates: ClassVar[Table] = Table("estimates", _KEYS["estimates"])
 
     covariates: Names | None = None
     scale: Annotated[str, NullIsNone] = "sd"
@@ -43,116 +54,124 @@ class Comonotone(Design):
     quantiles: Annotated[list[float], BeforeValidator(as_list)] = Field(default_factory=list)
     draws: int = 200
 
-    def steps(self, study: "Study") -> list[Step]:
-        if study.id_column.lower() in UNIT_COLUMNS.split():
-            raise InputError(f"id: this design's tables have a column {study.id!r} of their own. Rename it in `panel`.")
-        with self.own_keys("comonotone"):
-            specification = self._specification(study)
-            policies = self._policies(rule_outline(study) if study.rule else None)
-        columns = {
-            **study.columns("outcomes", "cluster", "weights"),
-            "treatment": [specification.treatment],
-            f"{KEY}.covariates": list(specification.covariates),
-            **({f"{KEY}.condition_on": self.condition_on} if self.condition_on else {}),
-        }
-        settings = {**columns, **study.pick("id"), **self.model_dump(mode="json", include={"scale", "kernel"})}
+    def validate_for(self, study: Analysis) -> None:
+        validate_id(study.id_column, f"{UNIT_COLUMNS} design")
+
+    def steps(self, study: Analysis) -> list[Step]:
+        specification = self._specification(study)
         first_stage = {name: value for name, value in specification.bandwidths.items() if name.startswith("h")}
-        neighbors = Step(
-            name="neighbors",
-            description="Each unit's nearest unit in the other arm, and whether it is on the frontier.",
-            version="1",
-            settings={**settings, **first_stage, "arm_is_known_function": specification.arm_is_known_function},
-            compute=self._find_neighbors,
-            columns=columns,
-            upstream=["decisions"] if study.rule else [],
-            tables=["neighbors"],
-            checks=NEIGHBOR_CHECKS,
-        )
-        uses_models = any(policy.rule.used_models for policy in policies)
-        effects = Step(
-            name="designs/comonotone",
-            description="The links between the arms' means, each supported unit's effect, and the policies' values.",
-            version="1",
-            settings={
-                **settings,
-                **self.model_dump(mode="json"),
-                **study.pick("seed", "level"),
-                "models": study.pick("rule")["rule"]["models"] if uses_models else None,
-            },
-            compute=self._estimate,
-            columns={**columns, **{policy.rule.role: policy.columns for policy in policies if policy.columns}},
-            upstream=["neighbors"],
-            uses_models=uses_models,
-            tables=self._tables,
-            checks=[name for name in CHECKS if name != "few_clusters" or study.cluster],
-        )
-        return [neighbors, effects]
+        # The neighbours are the same whatever is then extrapolated from them.
+        search = replace(specification, bandwidths=first_stage, quantiles=[], draws=200, level=0.95, seed=0)
+        return [
+            FindNeighbors(specification=search, has_rule=study.rule is not None),
+            Extrapolate(specification=specification, policies=self.policies, rule=study.rule),
+        ]
 
-    @property
-    def _tables(self) -> list[str]:
-        return [name for name in TABLES if name != "policies" or self.policies]
-
-    def _specification(self, study: "Study") -> Specification:
+    def _specification(self, study: Analysis) -> Specification:
         if not (arm := self.treatment(study)):
-            raise InputError(
-                "treatment: without a `rule`, this design needs the 0/1 column that gives each unit's arm."
-            )
+            problem = "without a `rule`, this design needs the 0/1 column that gives each unit's arm."
+            raise InputError(problem, key="treatment")
         covariates = self.covariates if self.covariates is not None else study.rule.inputs if study.rule else []
         held = {name.lower() for name in [*covariates, *self.condition_on]}
         return Specification(
-            outcomes=study.outcomes,
+            **study.pick("outcomes", "weights", "cluster", "level", "seed"),
+            **self.pick("condition_on", "scale", "draws"),
             treatment=arm,
             covariates=covariates,
-            condition_on=self.condition_on,
-            scale=self.scale,
             kernel_name=self.kernel,
             bandwidths=given_bandwidths(self.bandwidth),
             quantiles=sorted(self.quantiles),
-            weights=study.weights,
-            cluster=study.cluster,
-            draws=self.draws,
-            level=study.level,
-            seed=study.seed,
             unit=study.id_column,
-            arm_is_known_function=bool(study.rule) and {name.lower() for name in rule_outline(study).columns} <= held,
+            arm_is_known_function=study.rule is not None and set(map(str.lower, study.rule.build().columns)) <= held,
         )
 
-    def _policies(self, rule: Rule | None) -> list[Policy]:
-        models = rule.models if rule else None
-        return [Policy.of(name, given, models, f"{KEY}.policies") for name, given in self.policies.items()]
+    def figures(self, results: DesignResults) -> Iterable[Plot]:
+        return comonotone_figures(results.tables)
 
-    def _find_neighbors(self, context: "StepContext") -> Outcome:
-        if context.study.rule:
-            probability = context.table("decisions", ["probability"])["probability"]
-            if drawn := int(probability.between(0, 1, inclusive="neither").sum()):
-                raise InputError(
-                    f"rule.sql: it is random for {drawn:,} units, so their arm isn't determined by the covariates, as "
-                    "`comonotone` needs. Leave them out in `panel`, or use `qps`."
-                )
-        with self.own_keys("comonotone"):
-            sample = Sample(context.frame(), self._specification(context.study))
-            table, checks = find_neighbors(sample)
-        notes = {"scales": dict(zip(sample.names, sample.scales.tolist(), strict=True))}
-        return Outcome(tables={"neighbors": table}, checks=checks, notes=notes)
-
-    def _estimate(self, context: "StepContext") -> Outcome:
-        study, frame = context.study, context.frame()
-        policies = self._policies(rule_outline(study) if study.rule else None)
-        if any(policy.rule.used_models for policy in policies):
-            policies = self._policies(study_rule(study, context.model_file))
-        with self.own_keys("comonotone"):
-            require_affordable(self.draws, len(frame))
-            sample = Sample(frame, self._specification(study))
-            result = extrapolate(sample, context.table("neighbors"), policies, context.mapper)
-        notes = {"seed": study.seed, "draws": self.draws, "strata": len(sample.stratum_names)}
-        return Outcome(tables={name: result.tables[name] for name in self._tables}, checks=result.checks, notes=notes)
-
-    def figures(self, study: "Study", tables: Mapping[str, Any]) -> Iterable[Plot]:
-        return comonotone_figures(tables)
-
-    def population(self, study: "Study", row: Mapping[str, Any]) -> str:
+    def population(self, study: Analysis, row: Row) -> str:
         statistic = "conditional quantile" if self.quantiles else "mean outcome"
         return f"supported units (those whose {statistic} is within the range seen along the boundary)"
 
-    def treatment(self, study: "Study") -> str | None:
+    def treatment(self, study: Analysis) -> str | None:
         return "recommended" if study.rule else study.treatment
+
+
+def _columns(names: Specification) -> dict[str, list[str]]:
+    keys = ("outcomes", "cluster", "weights", "treatment", "covariates", "condition_on")
+    return {key: list(as_list(named)) for key in keys if (named := getattr(names, key))}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FindNeighbors(Step):
+    """Each unit's nearest unit in the other arm, and whether it is on the frontier."""
+
+    specification: Specification
+    has_rule: bool
+
+    tables = (Table("neighbors", "id outcome"),)
+    checks = NEIGHBOR_CHECKS
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return _columns(self.specification)
+
+    @property
+    def upstream(self) -> list[str]:
+        return ["decisions"] if self.has_rule else []
+
+    def compute(self, context: StepContext) -> StepOutput:
+        if self.has_rule:
+            probability = context.table("decisions", ["probability"])["probability"]
+            if drawn := int(probability.between(0, 1, inclusive="neither").sum()):
+                raise InputError(
+                    f"it is random for {drawn:,} units, so their arm isn't determined by the covariates, as "
+                    "`comonotone` needs.",
+                    "Leave them out in `panel`, or use `qps`.",
+                    key="rule.sql",
+                )
+        sample = Sample(context.frame(), self.specification)
+        table, checks = find_neighbors(sample)
+        notes = {"scales": dict(zip(sample.names, sample.scales.tolist(), strict=True))}
+        return StepOutput(tables={"neighbors": table}, checks=checks, notes=notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extrapolate(Step):
+    """The links between the arms' means, each supported unit's effect, and the policies' values."""
+
+    specification: Specification
+    policies: dict[str, Any]
+    rule: RuleOptions | None  # whose models the policies may call
+
+    upstream = ("neighbors",)
+
+    @property
+    def tables(self) -> list[Table]:
+        names = [name for name in TABLES if name != "policies" or self.policies]
+        return [Table(name, _KEYS.get(name, "design"), unit_values=name == "support_map") for name in names]
+
+    @property
+    def checks(self) -> list[str]:
+        return [name for name in CHECKS if name != "few_clusters" or self.specification.cluster]
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return _columns(self.specification) | {policy.rule.role: policy.columns for policy in self._policies()}
+
+    @property
+    def uses_models(self) -> bool:
+        return any(policy.rule.used_models for policy in self._policies())
+
+    def _policies(self, model_file: Callable[[str], Path] | None = None) -> list[Policy]:
+        models = self.rule.build(model_file).models if self.rule else None
+        return [Policy.of(name, given, models) for name, given in self.policies.items()]
+
+    def compute(self, context: StepContext) -> StepOutput:
+        frame, names = context.frame(), self.specification
+        policies = self._policies(context.model_file if self.uses_models else None)
+        require_affordable(names.draws, len(frame))
+        sample = Sample(frame, names)
+        result = extrapolate(sample, context.table("neighbors"), policies, context.mapper)
+        notes = {"seed": names.seed, "draws": names.draws, "strata": len(sample.stratum_names)}
+        tables = {table.name: result.tables[table.name] for table in self.tables}
+        return StepOutput(tables=tables, checks=result.checks, notes=notes)

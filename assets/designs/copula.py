@@ -1,15 +1,19 @@
 """The `copula` design."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-import pandas as pd
 from pydantic import Field, field_validator
 
-from dagster_quasi.assets.designs.distributional import DistributionalDesign
-from dagster_quasi.assets.preparation.decisions import rule_outline, study_rule
-from dagster_quasi.assets.steps.step import Outcome, Step
-from dagster_quasi.assets.study.options import Names
+from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.designs.distributional import DistributionalDesign, schemas
+from dagster_quasi.assets.designs.findings import Row
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.preparation.analysis import Analysis, RuleOptions
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.options import Names, NullIsNone
+from dagster_quasi.assets.steps.step import Step, StepOutput
 from dagster_quasi.estimation.copula.checks import CHECKS
 from dagster_quasi.estimation.copula.estimator import TABLES, copula_effects
 from dagster_quasi.estimation.copula.figures import copula_figures
@@ -17,12 +21,6 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.figures import WHO
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.results import Check
-
-if TYPE_CHECKING:
-    from dagster_quasi.assets.steps.context import StepContext
-    from dagster_quasi.assets.study.schema import Study
-
-KEY = "designs.copula"
 
 
 class Copula(DistributionalDesign):
@@ -38,6 +36,7 @@ class Copula(DistributionalDesign):
     basis: Literal["saturated", "additive"] = "saturated"
     contrasts: list[tuple[float, float]] | None = None
     delta: Annotated[float, Field(gt=0)] | None = None
+    scale: Annotated[Any, NullIsNone] = None  # of the rule's inputs, for `delta`; see `among`
     grid: int | list[float] = 99
     draws: int = 500
 
@@ -53,66 +52,84 @@ class Copula(DistributionalDesign):
             raise ValueError("list pairs of two different values of the treatment, such as [[1, 0]]")
         return pairs
 
-    def arguments(self, study: "Study") -> dict[str, Any]:
-        arguments = super().arguments(study)
-        arguments["covariates"] = list(study.controls if self.covariates is None else self.covariates)
-        if self.delta is not None:  # the same frontier as the `qps` design's, if the study has that too
-            arguments["scale"] = getattr(study.designs.get("qps"), "scale", "sd")
-        return arguments
-
-    def steps(self, study: "Study") -> list[Step]:
-        self.validate_for(study, "copula")
+    def validate_for(self, study: Analysis) -> None:
+        super().validate_for(study)
         if study.rule is None and "instrument" not in self.model_fields_set:
-            raise InputError(f"{KEY}.instrument: with no `rule` to recommend units, name the instrument's column.")
+            raise InputError("with no `rule` to recommend units,", "name the instrument's column.", key="instrument")
         if study.rule is None and self.delta is not None:
-            raise InputError(f"{KEY}.delta: it keeps a rule's frontier, and the study has no `rule`. Remove it.")
-        settings = self.arguments(study)
-        columns = {
-            **study.columns("outcomes", "treatment", "cluster", "weights"),
-            f"{KEY}.instrument": [self.instrument],
-        }
-        columns["controls" if self.covariates is None else f"{KEY}.covariates"] = settings["covariates"]
-        rule = rule_outline(study) if self.delta is not None else None
-        if rule is not None:
-            settings |= study.pick("rule")
-            columns |= rule.columns_by_key
-        applies = {"few_clusters": study.cluster, "small_frontier": rule, "rule_instrument": self._trusts_rule(study)}
-        step = Step(
-            name="designs/copula",
-            description="Each potential outcome's distribution, with quantile and mean effects, from the instrument.",
-            version="2",
-            settings=settings,
-            compute=self._compute,
-            columns={key: names for key, names in columns.items() if names},
-            uses_models=bool(rule and rule.used_models),
-            upstream=["decisions"] if self._trusts_rule(study) else [],
-            tables=list(TABLES),
-            checks=[name for name in (*CHECKS, "rule_instrument") if applies.get(name, True)],
+            raise InputError("it keeps a rule's frontier, and the study has no `rule`.", "Remove it.", key="delta")
+
+    def among(self, designs: Sequence[Design]) -> Self:
+        """Keep the same frontier as another design of the study: first choice, one on the same units."""
+        beside = sorted(designs, key=lambda design: design.where != self.where) if self.delta is not None else []
+        scales = [self.scale, *(design.frontier_scale for design in beside), "sd"]
+        return self.model_copy(update={"scale": next(scale for scale in scales if scale is not None)})
+
+    def steps(self, study: Analysis) -> list[Step]:
+        own = {"recommended", str(study.rule.recorded).lower()} if study.rule else set()
+        step = Estimate(
+            study=study.without("id", "rule", "balance"),
+            options=self,
+            rule=study.rule if self.delta is not None else None,
+            trusts_rule=self.delta is None and self.instrument.lower() in own,
         )
         return [step]
 
-    def _compute(self, context: "StepContext") -> Outcome:
-        study = context.study
-        rule = study_rule(study, context.model_file) if self.delta is not None else None
-        with self.own_keys("copula"):
-            result = copula_effects(context.frame(), rule=rule, mapper=context.mapper, **self.arguments(study))
-        notes = {"kind": result.kind, "basis": result.basis, "draws": self.draws, "seed": study.seed}
-        checks = [_rule_instrument(context)] if self._trusts_rule(study) else []
-        return Outcome(tables=result.tables, checks=[*checks, *result.checks], notes=notes)
+    def figures(self, results: DesignResults) -> Iterable[Plot]:
+        return copula_figures(results.tables)
 
-    def _trusts_rule(self, study: "Study") -> bool:
-        """Say whether the rule's decision is the instrument for all units, and not only on its frontier."""
-        own = {"recommended", str(study.rule.recorded).lower()} if study.rule else set()
-        return self.delta is None and self.instrument.lower() in own
-
-    def figures(self, study: "Study", tables: Mapping[str, pd.DataFrame]) -> Iterable[Plot]:
-        return copula_figures(tables)
-
-    def population(self, study: "Study", row: Mapping[str, Any]) -> str:
+    def population(self, study: Analysis, row: Row) -> str:
         return WHO[row["population"]] + (" on the rule's frontier" if self.delta is not None else "")
 
 
-def _rule_instrument(context: "StepContext") -> Check:
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Step):
+    """Each potential outcome's distribution, with quantile and mean effects, from the instrument."""
+
+    study: Analysis
+    options: Copula
+    rule: RuleOptions | None  # whose frontier is kept
+    trusts_rule: bool  # the rule's decision is the instrument for all units, and not only on its frontier
+
+    version = "2"
+    tables = tuple(schemas(TABLES, treatment_distributions="design outcome instrument treatment"))
+
+    @property
+    def checks(self) -> list[str]:
+        applies = {"few_clusters": self.study.cluster, "small_frontier": self.rule, "rule_instrument": self.trusts_rule}
+        return [name for name in (*CHECKS, "rule_instrument") if applies.get(name, True)]
+
+    @property
+    def _covariates(self) -> list[str]:
+        return self.study.controls if self.options.covariates is None else self.options.covariates
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return {
+            **self.study.columns("outcomes", "treatment", "cluster", "weights"),
+            "instrument": [self.options.instrument],
+            "controls" if self.options.covariates is None else "covariates": self._covariates,
+            **(self.rule.build().columns_by_key if self.rule else {}),
+        }
+
+    @property
+    def upstream(self) -> list[str]:
+        return ["decisions"] if self.trusts_rule else []
+
+    @property
+    def uses_models(self) -> bool:
+        return bool(self.rule and self.rule.models)
+
+    def compute(self, context: StepContext) -> StepOutput:
+        rule = self.rule.build(context.model_file) if self.rule else None
+        arguments: dict[str, Any] = self.options.arguments(self.study) | {"covariates": self._covariates}
+        result = copula_effects(context.frame(), rule=rule, mapper=context.mapper, **arguments)
+        notes = {"kind": result.kind, "basis": result.basis, "draws": self.options.draws, "seed": self.study.seed}
+        checks = [_rule_instrument(context)] if self.trusts_rule else []
+        return StepOutput(tables=result.tables, checks=[*checks, *result.checks], notes=notes)
+
+
+def _rule_instrument(context: StepContext) -> Check:
     values = context.table("decisions", ["probability"])["probability"].nunique()
     message = (
         "The instrument is the rule's decision, which depends on the units' own characteristics. Over all units it "

@@ -1,16 +1,26 @@
 """What the designs that estimate whole distributions share."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.study.options import as_list
+from dagster_quasi.assets.designs.tables import ESTIMATES, TESTS
+from dagster_quasi.assets.preparation.analysis import Analysis
+from dagster_quasi.assets.steps.options import as_list
+from dagster_quasi.assets.steps.step import Table
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.request import DECILES, check_request
 
-if TYPE_CHECKING:
-    from dagster_quasi.assets.study.schema import Study
+_SHARED_KEYS = {
+    "estimates": ESTIMATES.keys,
+    "tests": TESTS.keys,
+    "distributions": "design outcome population treatment y",
+    "distribution_effects": "design outcome population contrast y",
+    "structural": "design outcome population treatment quantile",
+    "quantile_effects": "design method outcome population contrast quantile",
+}
 
 
 class DistributionalDesign(Design):
@@ -25,13 +35,18 @@ class DistributionalDesign(Design):
             raise ValueError(f"give a whole number of points, or a list of outcome values such as [{grid}]")
         return grid
 
-    def validate_for(self, study: "Study", name: str) -> None:
-        with self.own_keys(name):
-            check_request(self.grid, self.quantiles, self.draws)
-        if study.treatment_column is None:
-            raise InputError(f"treatment: the {name} design needs one. Add `treatment:` with the column's name.")
+    def validate_for(self, study: Analysis) -> None:
+        check_request(self.grid, self.quantiles, self.draws)
+        if study.treatment is None:
+            raise InputError("this design needs one.", "Add `treatment:` with the column's name.", key="treatment")
 
-    def arguments(self, study: "Study") -> dict[str, Any]:
-        """Return the estimator's keyword arguments. They are the step's settings too."""
-        shared = study.pick("outcomes", "weights", "cluster", "level", "seed")
-        return {**shared, "treatment": study.treatment_column, **self.model_dump(mode="json")}
+    def arguments(self, study: Analysis) -> dict[str, Any]:
+        """Return the estimator's keyword arguments."""
+        shared = study.pick("outcomes", "treatment", "weights", "cluster", "level", "seed")
+        return shared | self.model_dump(mode="json", exclude={"type", "where"})
+
+
+def schemas(columns: Mapping[str, Mapping[str, str]], **keys: str) -> list[Table]:
+    """Declare an estimator's tables, from the types of their `columns` and the `keys` of those that aren't shared."""
+    keys |= _SHARED_KEYS
+    return [Table(name, keys.get(name, "design"), types) for name, types in columns.items()]

@@ -1,15 +1,37 @@
-"""Each design's figures, drawn from stored steps."""
+"""Drawing each figure once, though the design's asset and then the report both show the first."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import chain
 
-from dagster_quasi.assets.store.records import StepRecord
-from dagster_quasi.assets.store.store import Store
-from dagster_quasi.assets.store.tables import Tables
-from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.store.records import digest
 from dagster_quasi.estimation.plots import Plot
 
+DOTS_PER_INCH, DESIGNS_KEPT = 150, 8
+_begun: dict[str, Iterator[Plot]] = {}
 
-def design_figures(study: Study, design: str, store: Store, records: Mapping[str, StepRecord]) -> Iterator[Plot]:
-    steps = ["panel", "decisions", *(step.name for step in study.designs[design].steps(study))]
-    stored = {name: table for step in steps if step in records for name, table in records[step].tables.items()}
-    yield from study.designs[design].figures(study, Tables(store, stored))
+
+def figures(design: Design, results: DesignResults) -> Iterator[Plot]:
+    return _begun.pop(_key(results), None) or iter(design.figures(results))
+
+
+def first_figure(design: Design, results: DesignResults) -> Plot | None:
+    """Draw the first figure, and keep it and the undrawn rest for `figures`."""
+    plots = figures(design, results)
+    if first := next(plots, None):
+        _begun[_key(results)] = chain([first], plots)
+    for oldest in list(_begun)[:-DESIGNS_KEPT]:
+        del _begun[oldest]
+    return first
+
+
+@lru_cache(maxsize=DESIGNS_KEPT * 4)
+def png(plot: Plot) -> bytes:
+    return plot.render("png", dpi=DOTS_PER_INCH)
+
+
+def _key(results: DesignResults) -> str:
+    keys = sorted(results.records[step].key for step in results.steps)
+    return digest([str(results.store.root), keys, results.labels, results.study.model_dump(mode="json")])

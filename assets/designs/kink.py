@@ -1,21 +1,21 @@
 """The `kink` design."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
-import pandas as pd
 from pydantic import field_validator
 
-from dagster_quasi.assets.designs.distributional import DistributionalDesign
-from dagster_quasi.assets.steps.step import Outcome, Step
+from dagster_quasi.assets.designs.distributional import DistributionalDesign, schemas
+from dagster_quasi.assets.designs.findings import Row
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.preparation.analysis import Analysis
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.kink.checks import CHECKS
 from dagster_quasi.estimation.kink.estimator import TABLES, kink_effects
 from dagster_quasi.estimation.kink.figures import kink_figures
 from dagster_quasi.estimation.plots import Plot
-
-if TYPE_CHECKING:
-    from dagster_quasi.assets.steps.context import StepContext
-    from dagster_quasi.assets.study.schema import Study
 
 
 class Kink(DistributionalDesign):
@@ -45,35 +45,45 @@ class Kink(DistributionalDesign):
             f"write `auto`, `mse`, or a positive number in the running variable's units, not {bandwidth!r}"
         )
 
-    def arguments(self, study: "Study") -> dict[str, Any]:
-        return {**super().arguments(study), **study.pick("balance")}
+    def steps(self, study: Analysis) -> list[Step]:
+        return [Estimate(study=study.without("id", "rule", "controls"), options=self)]
 
-    def steps(self, study: "Study") -> list[Step]:
-        self.validate_for(study, "kink")
-        absent = {"few_clusters": not study.cluster, "kink_balance": not study.balance}
-        columns = study.columns("outcomes", "treatment", "balance", "cluster", "weights")
-        step = Step(
-            name="designs/kink",
-            description="The compliers' distributions at the kink, with quantile and mean effects.",
-            version="2",
-            settings=self.arguments(study),
-            compute=self._compute,
-            columns={**columns, "designs.kink.running": [self.running]},
-            tables=[name for name in TABLES if not absent.get(name)],
-            checks=[name for name in CHECKS if not absent.get(name)],
-        )
-        return [step]
+    def figures(self, results: DesignResults) -> Iterable[Plot]:
+        return kink_figures(results.tables)
 
-    def _compute(self, context: "StepContext") -> Outcome:
-        study = context.study
-        with self.own_keys("kink"):
-            result = kink_effects(context.frame(), mapper=context.mapper, **self.arguments(study))
-        tables = {name: table for name, table in result.tables.items() if name != "kink_balance" or study.balance}
-        notes = {"bandwidths": result.bandwidths, "draws": self.draws, "seed": study.seed}
-        return Outcome(tables=tables, checks=result.checks, notes=notes)
-
-    def figures(self, study: "Study", tables: Mapping[str, pd.DataFrame]) -> Iterable[Plot]:
-        return kink_figures(tables)
-
-    def population(self, study: "Study", row: Mapping[str, Any]) -> str:
+    def population(self, study: Analysis, row: Row) -> str:
         return f"units at {self.running} = {self.cutoff:g} whose treatment the kink changes"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Step):
+    """The compliers' distributions at the kink, with quantile and mean effects."""
+
+    study: Analysis
+    options: Kink
+
+    version = "2"
+
+    def _applies(self, name: str) -> bool:
+        return bool({"few_clusters": self.study.cluster, "kink_balance": self.study.balance}.get(name, True))
+
+    @property
+    def tables(self) -> list[Table]:
+        tables = schemas(TABLES, kink_first_stage="design outcome side x", kink_balance="design covariate")
+        return [table for table in tables if self._applies(table.name)]
+
+    @property
+    def checks(self) -> list[str]:
+        return list(filter(self._applies, CHECKS))
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        columns = self.study.columns("outcomes", "treatment", "balance", "cluster", "weights")
+        return {**columns, "running": [self.options.running]}
+
+    def compute(self, context: StepContext) -> StepOutput:
+        arguments = self.options.arguments(self.study)
+        result = kink_effects(context.frame(), mapper=context.mapper, balance=self.study.balance, **arguments)
+        tables = {name: table for name, table in result.tables.items() if self._applies(name)}
+        notes = {"bandwidths": result.bandwidths, "draws": self.options.draws, "seed": self.study.seed}
+        return StepOutput(tables=tables, checks=result.checks, notes=notes)

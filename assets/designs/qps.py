@@ -1,9 +1,10 @@
 """The `qps` design: a step for the scores, and one for what is estimated from them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,25 +12,29 @@ import pyarrow as pa
 from pydantic import BeforeValidator, Field, field_validator
 
 from dagster_quasi.assets.designs.base import Design
-from dagster_quasi.assets.preparation.decisions import rule_options, rule_outline, study_rule
-from dagster_quasi.assets.steps.step import Outcome, Step
-from dagster_quasi.assets.study.options import NullIsNone, Sql, as_list
+from dagster_quasi.assets.designs.findings import Finding, Row
+from dagster_quasi.assets.designs.qps_layouts import balance_layout, qps_layout
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.designs.tables import ESTIMATES, POLICIES, TESTS
+from dagster_quasi.assets.layout.layouts import Layout, interval
+from dagster_quasi.assets.layout.numbers import beside_error, is_missing
+from dagster_quasi.assets.preparation.analysis import Analysis, RuleOptions
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.options import NullIsNone, Sql, as_list
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.qps.checks import CHECKS, MANIPULATION_DELTA
 from dagster_quasi.estimation.qps.estimator import analyse
 from dagster_quasi.estimation.qps.figures import qps_figures
 from dagster_quasi.estimation.qps.policies import policy_rules
 from dagster_quasi.estimation.qps.sample import Ball, Sample, Specification
-from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.results import rows_where
+from dagster_quasi.estimation.rules import Rule, dialect
 from dagster_quasi.estimation.scores.scales import given_scales, input_scales
 from dagster_quasi.estimation.scores.scorer import DEFAULT_DELTAS, MAX_DELTAS, Scorer, require_scorable, scores_table
 
-if TYPE_CHECKING:
-    from dagster_quasi.assets.steps.context import StepContext
-    from dagster_quasi.assets.study.schema import Study
-
-KEY = "designs.qps"
-_ROLES = ("outcomes", "treatment", "balance", "controls", "cluster", "weights")
+BALANCE = Table("balance", "design covariate delta")
+FRONTIER_SAMPLE = Table("frontier_sample", "design point input", unit_values=True)
 
 Deltas = Annotated[list[Annotated[float, Field(gt=0)]], BeforeValidator(as_list)]
 
@@ -40,6 +45,7 @@ class QPS(Design):
         "Units just on either side of the rule's boundary are alike: they can't place themselves precisely, and "
         "nothing else changes there. The recommendation affects outcomes only through the treatment."
     )
+    reported_tables: ClassVar[Sequence[str]] = ("estimates", "balance", "policies", "tests")
 
     deltas: Deltas = Field(default=list(DEFAULT_DELTAS), min_length=1, max_length=MAX_DELTAS)
     draws: int = Field(default=1000, ge=1)
@@ -55,109 +61,145 @@ class QPS(Design):
             raise ValueError(f"{repeated[0]:g} is listed twice; remove one")
         return sorted(deltas)
 
-    def steps(self, study: "Study") -> list[Step]:
-        rule = rule_outline(study)
-        require_scorable(rule, self.draws, 1, f"{KEY}.draws")
-        given_scales(self.scale, rule.inputs, f"{KEY}.scale")
-        scoring = [self._scores_step(study, "scores", self.deltas, "Each unit's quasi propensity score at each δ.")]
-        if MANIPULATION_DELTA not in self.deltas:
-            description = f"The scores at δ = {MANIPULATION_DELTA}, where the test for manipulation always runs."
-            scoring.append(self._scores_step(study, "manipulation_scores", [MANIPULATION_DELTA], description))
-        return [*scoring, self._estimates_step(study, [step.name for step in scoring])]
+    def validate_for(self, study: Analysis) -> None:
+        rule = study.required_rule().build()
+        require_scorable(rule, self.draws, 1)
+        given_scales(self.scale, rule.inputs)
 
-    def _scores_step(self, study: "Study", name: str, deltas: Sequence[float], description: str) -> Step:
-        rule = rule_outline(study)
-        return Step(
-            name=name,
-            description=description,
-            version="1",
-            settings={
-                "rule": rule_options(study).model_dump(mode="json", include={"sql", "inputs", "models"}),
-                "deltas": list(deltas),
-                **self.model_dump(mode="json", include={"draws", "exact", "scale"}),
-                **study.pick("seed", "id"),
-            },
-            compute=partial(self._score, name, deltas),
-            columns={key: names for key, names in rule.columns_by_key.items() if names} or {"id": [study.id_column]},
-            uses_models=bool(rule.used_models),
-            tables=[name],
-        )
+    def steps(self, study: Analysis) -> list[Step]:
+        rule = study.required_rule().without("recorded", "outputs")
+        scores = partial(Score, rule=rule, seed=study.seed, **self.pick("draws", "exact", "scale"))
+        scoring = [scores(table="scores", deltas=self.deltas)]
+        if MANIPULATION_DELTA not in self.deltas:  # where the test for manipulation always runs
+            scoring.append(scores(table="manipulation_scores", deltas=[MANIPULATION_DELTA]))
+        return [*scoring, Estimate(study=study, options=self, scoring=[step.name for step in scoring])]
 
-    def _score(self, table: str, deltas: Sequence[float], context: "StepContext") -> Outcome:
-        study, rule = context.study, study_rule(context.study, context.model_file)
+    @property
+    def frontier_scale(self) -> Any:
+        return self.scale
+
+    def population(self, study: Analysis, row: Row) -> str:
+        units = "units on the rule's frontier (near its boundary, or randomized by it)"
+        return units if study.treatment == "recommended" else f"{units} whose treatment the rule changes"
+
+    def finding(self, results: DesignResults, row: Row, beside: str = "") -> Finding:
+        paper = rows_where(results.tables["estimates"], method="qps_iv", outcome=row["outcome"], delta=row["delta"])
+        for each in paper.dropna(subset="estimate").to_dict("records"):
+            estimate = beside_error(each["estimate"], each["std_error"])
+            beside = f"That extends Narita and Yata's estimator, which gives {estimate} ({interval(each)})."
+        return super().finding(results, row, beside)
+
+    def bears_on(self, selected: Sequence[Row], check: str, subject: str) -> bool:
+        """A warning about another δ doesn't bear on the headline."""
+        deltas = {f"{row['delta']:g}" for row in selected if not is_missing(row["delta"])}
+        named = re.search(r"(?:δ|delta)\s*=?\s*(\d[\d.]*(?:e-?\d+)?)$", subject)
+        return check == "manipulation" or not (named and deltas) or f"{float(named[1]):g}" in deltas
+
+    def paper_layout(self, results: DesignResults, table: str) -> Layout:
+        study = results.study
+        if table == "estimates":
+            return qps_layout(results.labelled(table), results.label(str(study.treatment)), study.cluster)
+        if table == "balance":
+            return balance_layout(results.labelled(table), results.tables["tests"], study.cluster)
+        return super().paper_layout(results, table)
+
+    def figures(self, results: DesignResults) -> Iterable[Plot]:
+        return qps_figures(results.tables)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score(Step):
+    """Each unit's quasi propensity score at each δ."""
+
+    table: str
+    rule: RuleOptions
+    deltas: list[float]
+    draws: int
+    exact: bool
+    scale: Any
+    seed: int
+
+    @property
+    def tables(self) -> list[Table]:
+        return [Table(self.table, "id delta")]
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return self.rule.build().columns_by_key
+
+    @property
+    def uses_models(self) -> bool:
+        return bool(self.rule.models)
+
+    def compute(self, context: StepContext) -> StepOutput:
+        rule = self.rule.build(context.model_file)
         scales: dict[str, float] = {}
         given = given_scales(self.scale, rule.inputs)
         for name in rule.inputs:  # one at a time, since there may be many
             frame = context.frame([name])
-            require_scorable(rule, self.draws, len(frame), f"{KEY}.draws")
+            require_scorable(rule, self.draws, len(frame))
             scales |= input_scales(frame, [name], given[name] if given else self.scale)
-        scorer = Scorer(rule=rule, scales=scales, draws=self.draws, seed=study.seed, exact=self.exact)
-        context.map_blocks(_BlockScorer(scorer, study.id_column, deltas), rule.columns, table)
-        return Outcome(notes={"scales": scales, "seed": study.seed, "draws": self.draws, "deltas": list(deltas)})
+        scorer = Scorer(rule=rule, scales=scales, draws=self.draws, seed=self.seed, exact=self.exact)
+        context.map_blocks(_BlockScorer(scorer, context.id_column, self.deltas), rule.columns, self.table)
+        return StepOutput(notes={"scales": scales, "seed": self.seed, "draws": self.draws, "deltas": self.deltas})
 
-    def _estimates_step(self, study: "Study", scoring: list[str]) -> Step:
-        rule = rule_outline(study)
-        policies = policy_rules(self.policies, rule, f"{KEY}.policies").values()
-        optional_tables = {"balance": study.balance, "policies": self.policies}
-        optional_checks = {
-            "joint_balance": study.balance,
-            "collinear_controls": study.controls,
-            "few_clusters": study.cluster,
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Step):
+    """Effects on the rule's frontier at each δ, with balance and the other tests."""
+
+    study: Analysis
+    options: QPS
+    scoring: list[str]
+
+    @property
+    def tables(self) -> list[Table]:
+        optional = [(BALANCE, self.study.balance), (POLICIES, self.options.policies)]
+        return [ESTIMATES, TESTS, FRONTIER_SAMPLE, *(table for table, wanted in optional if wanted)]
+
+    @property
+    def checks(self) -> list[str]:
+        study = self.study
+        optional = {"joint_balance": study.balance, "collinear_controls": study.controls, "few_clusters": study.cluster}
+        return [*CHECKS, *(name for name, wanted in optional.items() if wanted)]
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        rule = self.study.required_rule()
+        return {
+            **self.study.columns("outcomes", "treatment", "balance", "controls", "cluster", "weights"),
+            "rule.inputs": rule.inputs,
+            **{policy.role: policy.columns for policy in self._policies(rule.build()).values()},
         }
-        return Step(
-            name="designs/qps",
-            description="Effects on the rule's frontier at each δ, with balance and the other tests.",
-            version="1",
-            settings={
-                **study.columns(*_ROLES),
-                **study.pick("level"),
-                **self.model_dump(mode="json", include={"deltas", "trim", "policies"}),
-                "models": rule_options(study).model_dump(mode="json")["models"] if self.policies else None,
-            },
-            compute=self._estimate,
-            columns={
-                **study.columns(*_ROLES),
-                "rule.inputs": list(rule.inputs),
-                **{policy.role: policy.columns for policy in policies if policy.columns},
-            },
-            upstream=["decisions", *scoring],
-            uses_models=any(policy.used_models for policy in policies),
-            tables=["estimates", "tests", "frontier_sample", *(name for name, on in optional_tables.items() if on)],
-            checks=[*CHECKS, *(name for name, on in optional_checks.items() if on)],
-        )
 
-    def _estimate(self, context: "StepContext") -> Outcome:
-        study = context.study
-        rule = study_rule(study, context.model_file) if self.policies else rule_outline(study)
+    @property
+    def upstream(self) -> list[str]:
+        return ["decisions", *self.scoring]
+
+    @property
+    def uses_models(self) -> bool:
+        return any(policy.used_models for policy in self._policies(self.study.required_rule().build()).values())
+
+    def _policies(self, rule: Rule) -> dict[str, Rule]:
+        return policy_rules(self.options.policies, rule)
+
+    def compute(self, context: StepContext) -> StepOutput:
+        rule = self.study.required_rule().build(context.model_file if self.uses_models else None)
         scales = context.notes("scores")["scales"]
         specification = Specification(
-            outcomes=study.outcomes,
-            treatment=str(study.treatment_column),
-            deltas=self.deltas,
+            **self.study.pick("outcomes", "treatment", "balance", "controls", "cluster", "weights", "level"),
+            **self.options.pick("deltas", "trim"),
             scales={name: scales[name] for name in rule.inputs},
-            balance=study.balance,
-            controls=study.controls,
-            cluster=study.cluster,
-            weights=study.weights,
-            trim=self.trim,
-            policies=policy_rules(self.policies, rule, f"{KEY}.policies"),
-            level=study.level,
+            policies=self._policies(rule),
         )
         probability, recommended = _read(context, "SELECT probability, recommended FROM decisions")
         result = analyse(Sample(context.frame, specification, probability, recommended), partial(self._ball, context))
         notes = {"selected_delta": result.selected_delta, "scales": scales}
-        return Outcome(tables=result.tables, checks=result.checks, notes=notes)
+        return StepOutput(tables=result.tables, checks=result.checks, notes=notes)
 
-    def _ball(self, context: "StepContext", delta: float) -> Ball:
-        table = "scores" if delta in self.deltas else "manipulation_scores"
+    def _ball(self, context: StepContext, delta: float) -> Ball:
+        table = "scores" if delta in self.options.deltas else "manipulation_scores"
         return Ball(delta, *_read(context, f"SELECT qps, qps_wide FROM {table} WHERE delta = {dialect.double(delta)}"))
-
-    def figures(self, study: "Study", tables: Mapping[str, pd.DataFrame]) -> Iterable[Plot]:
-        return qps_figures(tables)
-
-    def population(self, study: "Study", row: Mapping[str, Any]) -> str:
-        units = "units on the rule's frontier (near its boundary, or randomized by it)"
-        return units if study.treatment_column == "recommended" else f"{units} whose treatment the rule changes"
 
 
 @dataclass(frozen=True)
@@ -175,7 +217,7 @@ class _BlockScorer:
         return scores_table(scores, self.deltas).add_column(0, self.id_column, repeated)
 
 
-def _read(context: "StepContext", query: str) -> list[np.ndarray]:
+def _read(context: StepContext, query: str) -> list[np.ndarray]:
     """Return columns of an upstream table as floats. Its rows for one δ are in the panel's order."""
     with context.connect() as connection:
         batches = [

@@ -1,16 +1,18 @@
 """The panel: the study's SQL over its sources, one row a unit, sorted by id."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import duckdb
 
+from dagster_quasi.assets.preparation.analysis import ROW_NUMBER
 from dagster_quasi.assets.preparation.panel_lineage import Origins, column_origins, named_origins
-from dagster_quasi.assets.preparation.reading import flag_hint, source_step_name, unsettled
+from dagster_quasi.assets.preparation.reading import source_step_name
+from dagster_quasi.assets.steps.columns import flag_hint, unsettled
 from dagster_quasi.assets.steps.context import StepContext
-from dagster_quasi.assets.steps.step import Outcome, Step
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.assets.store.records import StepRecord
 from dagster_quasi.assets.store.tables import scan_parquet
-from dagster_quasi.assets.study.schema import ROW_NUMBER, Study
 from dagster_quasi.estimation.database import Connection, find_column, first_line, identifier, literal
 from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.results import Check
@@ -25,48 +27,58 @@ _RESERVED = (
 )
 
 
-def panel_step(study: Study) -> Step:
-    if study.id_column.lower() in _RESERVED.split():
-        raise InputError(f"id: result tables have a column {study.id!r} of their own. Rename the id in `panel`.")
-    return Step(
-        name="panel",
-        description="One row a unit: the study's SQL over its sources.",
-        version="1",
-        settings=study.pick("panel", "id"),
-        compute=_build,
-        upstream=[source_step_name(name) for name in study.sources],
-        tables=["panel"],
-        checks=["imputed_values", "undefined_values"],
-    )
+def validate_id(id_column: str, reserved: str = _RESERVED) -> None:
+    if id_column.lower() in reserved.split():
+        problem = f"result tables have a column {id_column!r} of their own."
+        raise InputError(problem, "Rename the id in `panel`.", key="id")
 
 
-def _build(context: StepContext) -> Outcome:
-    study, output = context.study, context.output("panel")
-    sources = {name: context.upstream[source_step_name(name)] for name in study.sources}
+@dataclass(frozen=True, kw_only=True)
+class BuildPanel(Step):
+    """One row a unit: the study's SQL over its sources."""
+
+    sql: str | None
+    id: str | None
+    sources: list[str]
+
+    tables = (Table("panel", "id"),)
+    checks = ("imputed_values", "undefined_values")
+
+    @property
+    def upstream(self) -> list[str]:
+        return list(map(source_step_name, self.sources))
+
+    def compute(self, context: StepContext) -> StepOutput:
+        return _build(self, context)
+
+
+def _build(step: BuildPanel, context: StepContext) -> StepOutput:
+    id_column, output = step.id or ROW_NUMBER, context.output("panel")
+    sources = {name: context.upstream[source_step_name(name)] for name in step.sources}
     tables = {name: record.tables[record.name] for name, record in sources.items()}
     schemas = {name: list(table.columns) for name, table in tables.items()}
     named: Origins = []
     with context.connect("panel") as connection:
         try:
-            sql = _single_query(connection, study.panel or f"SELECT * FROM {identifier(next(iter(sources)))}")
+            sql = _single_query(connection, step.sql or f"SELECT * FROM {identifier(next(iter(sources)))}")
             named = named_origins(connection, sql, schemas)
             if refusal := unsettled(sources, "ambiguous", named):
                 raise InputError(refusal)
             types = _define(connection, sql)
             returned = [name.lower() for name, *_ in connection.execute(f"DESCRIBE {sql}").fetchall()]
             checks = _undefined_checks(connection, types)
-            connection.execute(f"COPY ({_sorted_units(study, types)}) TO {literal(output)} (FORMAT parquet)")
+            connection.execute(f"COPY ({_sorted_units(step.id, types)}) TO {literal(output)} (FORMAT parquet)")
         except duckdb.Error as error:
             raise _refusal(error, sources, named) from None
         units = scan_parquet([output])
-        _require_unique_ids(connection, units, study.id_column)
+        _require_unique_ids(connection, units, id_column)
         checks += _imputation_checks(connection, units, types)
-    origins = column_origins(study.panel, list(types), schemas, named)
+    origins = column_origins(step.sql, list(types), schemas, named)
     source_rows = {name: table.rows for name, table in tables.items()}
     # DuckDB renames the later of two namesakes. An id that a join repeats is the same on both sides.
-    repeated = sorted({name for name in returned if returned.count(name) > 1} - {study.id_column.lower()})
+    repeated = sorted({name for name in returned if returned.count(name) > 1} - {id_column.lower()})
     notes = {"source_rows": source_rows, "origins": origins}
-    return Outcome(checks=checks, notes=notes | ({"repeated_columns": repeated} if repeated else {}))
+    return StepOutput(checks=checks, notes=notes | ({"repeated_columns": repeated} if repeated else {}))
 
 
 def _single_query(connection: Connection, sql: str) -> str:
@@ -84,10 +96,11 @@ def _define(connection: Connection, sql: str) -> dict[str, str]:
     return {name: kind for name, kind, *_ in connection.execute(f"DESCRIBE {identifier(_QUERY)}").fetchall()}
 
 
-def _sorted_units(study: Study, types: Mapping[str, str]) -> str:
-    id_column = find_column(study.id_column, types)
-    if id_column is None and study.id:
-        raise InputError(f"id: the panel has no column {study.id!r}. {suggestion(study.id, types)}")
+def _sorted_units(given_id: str | None, types: Mapping[str, str]) -> str:
+    id_name = given_id or ROW_NUMBER
+    id_column = find_column(id_name, types)
+    if id_column is None and given_id:
+        raise InputError(f"the panel has no column {given_id!r}.", suggestion(given_id, types), key="id")
     selected = [] if id_column else [f"row_number() OVER () AS {identifier(ROW_NUMBER)}"]
     for column, kind in types.items():
         value = identifier(column)
@@ -95,8 +108,8 @@ def _sorted_units(study: Study, types: Mapping[str, str]) -> str:
             value = f"CASE WHEN NOT isnan({value}) THEN {value}::DOUBLE END"
         elif kind.startswith(("DECIMAL", "HUGEINT")) and not kind.endswith("]") and column != id_column:
             value = f"{value}::DOUBLE"
-        selected.append(f"{value} AS {identifier(study.id_column if column == id_column else column)}")
-    order = f" ORDER BY {identifier(study.id_column)}" if id_column else ""
+        selected.append(f"{value} AS {identifier(id_name if column == id_column else column)}")
+    order = f" ORDER BY {identifier(id_name)}" if id_column else ""
     return f"SELECT {', '.join(selected)} FROM {identifier(_QUERY)}{order}"
 
 
@@ -156,13 +169,16 @@ def _require_unique_ids(connection: Connection, units: str, id_column: str) -> N
     ).fetchall()
     if repeats:
         examples = ", ".join(f"{value!r} ({count} rows)" for value, count, _ in repeats)
-        codes = " If codes were read as numbers, declare them `text` under the source's `types`."
-        raise InputError(
-            f"id: {id_column!r} is repeated in the panel for {repeats[0][2]:,} value(s), first {examples}. The panel "
-            "needs one row a unit: remove the duplicates, or aggregate a source before the join that multiplies rows."
-            + codes * isinstance(repeats[0][0], float)
-            + f" With no `id`, a column {ROW_NUMBER!r} is taken as the id." * (id_column == ROW_NUMBER)
+        remedy = (
+            "The panel needs one row a unit: remove the duplicates, or aggregate a source before the join that "
+            "multiplies rows."
         )
+        if isinstance(repeats[0][0], float):
+            remedy += " If codes were read as numbers, declare them `text` under the source's `types`."
+        if id_column == ROW_NUMBER:
+            remedy += f" With no `id`, a column {ROW_NUMBER!r} is taken as the id."
+        problem = f"{id_column!r} is repeated in the panel for {repeats[0][2]:,} value(s), first {examples}."
+        raise InputError(problem, remedy, key="id")
 
 
 def _refusal(error: duckdb.Error, sources: Mapping[str, StepRecord], named: Origins) -> Exception:
@@ -175,4 +191,4 @@ def _refusal(error: duckdb.Error, sources: Mapping[str, StepRecord], named: Orig
         return error
     about_text = "VARCHAR" in message or "convert string" in message
     refusal = about_text and unsettled(sources, "not_numeric", named)
-    return InputError(refusal or f"panel: {message}{flag_hint(sources, message, named)}")
+    return InputError(refusal) if refusal else InputError(message, flag_hint(sources, message, named), key="panel")

@@ -1,41 +1,46 @@
 """The step that makes the table of summary statistics."""
 
+from dataclasses import dataclass
+
 import pandas as pd
 
+from dagster_quasi.assets.preparation.analysis import Analysis
 from dagster_quasi.assets.steps.context import StepContext
-from dagster_quasi.assets.steps.step import Outcome, Step
-from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.inference.sample import numeric
 from dagster_quasi.estimation.summary import summary_table
 
 
-def summary_step(study: Study) -> Step:
-    columns = study.columns("outcomes", "treatment", "balance", "controls", "weights")
-    if study.rule:
-        columns |= {"rule.inputs": study.rule.inputs, "rule": ["recommended"]}
-    return Step(
-        name="summary",
-        description="Means of the study's variables: for all units, the recommended, and the rest.",
-        version="1",
-        settings={"columns": columns},
-        compute=_summarize,
-        columns=columns,
-        tables=["summary"],
-    )
+@dataclass(frozen=True, kw_only=True)
+class Summarize(Step):
+    """Means of the study's variables: for all units, the recommended, and the rest."""
 
+    variables: dict[str, list[str]]  # by the key that names them
+    weights: str | None
+    groups: str | None
 
-def _summarize(context: StepContext) -> Outcome:
-    study = context.study
-    keys = study.columns("outcomes", "treatment", "balance", "controls")
-    keys["rule.inputs"] = study.rule.inputs if study.rule else []
-    variables = dict.fromkeys(name for names in keys.values() for name in names)
-    recommended = "recommended" if study.rule else None
-    parts = []
-    for variable in variables:  # one at a time, which bounds the memory
-        frame = context.frame([name for name in (variable, recommended, study.weights) if name])
-        key = next(key for key, names in keys.items() if variable in names)
-        # Text in any other role is a design's to accept or refuse.
-        if pd.api.types.is_numeric_dtype(frame[variable]) or key == "outcomes":
-            numeric(frame, variable, key)  # refuses by the study's key
-            parts.append(summary_table(frame, [variable], recommended, study.weights))
-    return Outcome(tables={"summary": pd.concat(parts, ignore_index=True)})
+    tables = (Table("summary", "variable group"),)
+
+    @classmethod
+    def of(cls, study: Analysis) -> "Summarize":
+        variables = study.columns("outcomes", "treatment", "balance", "controls")
+        if study.rule:
+            variables["rule.inputs"] = study.rule.inputs
+        return cls(variables=variables, weights=study.weights, groups="recommended" if study.rule else None)
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        beside = {"weights": self.weights, "rule": self.groups}
+        return self.variables | {key: [name] for key, name in beside.items() if name}
+
+    def compute(self, context: StepContext) -> StepOutput:
+        parts = []
+        # One at a time, which bounds the memory.
+        for variable in dict.fromkeys(name for names in self.variables.values() for name in names):
+            frame = context.frame([name for name in (variable, self.groups, self.weights) if name])
+            key = next(key for key, names in self.variables.items() if variable in names)
+            # Text in any other role is a design's to accept or refuse.
+            if pd.api.types.is_numeric_dtype(frame[variable]) or key == "outcomes":
+                numeric(frame, variable, key)  # refuses by the study's key
+                parts.append(summary_table(frame, [variable], self.groups, self.weights))
+        return StepOutput(tables={"summary": pd.concat(parts, ignore_index=True)})

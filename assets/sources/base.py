@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from dagster_quasi.assets.study.options import Names, Options
+from dagster_quasi.assets.steps.options import Names, Options
 from dagster_quasi.estimation.results import Check
 
 
@@ -32,11 +32,13 @@ class Reading:
 
 
 class Source(Options):
-    """One entry under `sources:`. A format subclasses this, adds its keys, and is listed in `FORMATS`."""
+    """One entry under `sources:`. A format subclasses this, adds its keys, and has an entry point."""
 
     version: ClassVar[str]  # raise it when the same files would give another table
     check_names: ClassVar[tuple[str, ...]] = ()
     inherits_in_parts: ClassVar[bool] = False  # `select_files` may mix several vintages' files
+    # Keys that say only where the files come from. `read` doesn't get them, and no result depends on them.
+    location_keys: ClassVar[tuple[str, ...]] = ("files", "url")
 
     format: str = "table"
     files: Names = Field(default_factory=list)
@@ -47,6 +49,11 @@ class Source(Options):
     @property
     def asset_name(self) -> str:
         return "/".join(self.asset or [])
+
+    def reading_settings(self) -> dict[str, Any]:
+        """Return the keys that bear on the source's table, without those at their defaults."""
+        own = self.model_dump(mode="json", exclude_defaults=True, exclude=set(self.location_keys))
+        return {"format": self.format, **own}
 
     def select_files(self, layers: Sequence[Sequence[SourceFile]]) -> list[SourceFile]:
         """Choose among the matching files of this vintage and each earlier one: newest layer first, none empty.

@@ -1,1 +1,1 @@
-"""A study as a graph of cached steps. Nothing here imports Dagster."""
+"""The engine: a graph of cached steps. It knows no study file, no design and no Dagster."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -15,30 +16,39 @@ from dagster_quasi.assets.store.store import Store
 
 ROW_GROUP = 122_880  # DuckDB's, so that a full block is one read
 LEAST_BLOCK, AIMED_BLOCKS = 2_000, 32
+KEPT = "kept"
 
 
-def block_ranges(rows: int) -> list[range]:
-    """Split by the count of rows alone, so that a table is the same whoever computes it."""
-    size = min(ROW_GROUP, max(LEAST_BLOCK, math.ceil(rows / AIMED_BLOCKS)))
-    return [range(start, min(start + size, rows)) for start in range(0, rows, size)]
+def block_ranges(rows: int, kept: np.ndarray | None = None) -> list[range]:
+    """Split by the count of units alone, so that a table is the same whoever computes it."""
+    places = range(rows) if kept is None else np.flatnonzero(kept)
+    size = min(ROW_GROUP, max(LEAST_BLOCK, math.ceil(len(places) / AIMED_BLOCKS)))
+    blocks = (places[start : start + size] for start in range(0, len(places), size))
+    return [range(block[0], block[-1] + 1) for block in blocks]
 
 
 @dataclass(frozen=True)
 class BlockTask:
     function: Callable[[pa.Table], pa.Table]
-    panel: Location
-    columns: Mapping[str, str]  # the name asked for: the panel's
+    columns: Mapping[str, tuple[Location, str]]  # by the name asked for: its unit table, and its name there
+    kept: Location | None  # the table that chooses the units
     store: Store
     table: str
 
     def __call__(self, rows: range) -> StoredFile:
-        block = _read_rows(self.panel, list(dict.fromkeys(self.columns.values())), rows)
-        result = self.function(pa.table({name: block[column] for name, column in self.columns.items()}))
+        wanted: dict[Location, set[str]] = {}
+        for source, column in self.columns.values():
+            wanted.setdefault(source, set()).add(column)
+        read = {source: _read_rows(source, sorted(columns), rows) for source, columns in wanted.items()}
+        block = pa.table({name: read[source][column] for name, (source, column) in self.columns.items()})
+        if self.kept:
+            block = block.filter(_read_rows(self.kept, [KEPT], rows)[KEPT])
+        result = self.function(block)
         with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
             file = Path(folder) / "block.parquet"
             # One row group for each δ, so that reading one δ skips the others.
             repeated = [name for name in result.column_names if name == "delta"]
-            pq.write_table(result, file, row_group_size=len(rows), use_dictionary=repeated)
+            pq.write_table(result, file, row_group_size=len(block), use_dictionary=repeated)
             return self.store.put_parquet(file, self.table)
 
 

@@ -1,32 +1,36 @@
-"""What a step sees while it runs."""
+"""What a step sees while it runs: the inputs that it declared, for the units that its design keeps."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from dagster_quasi.assets.steps.blocks import BlockTask, block_ranges
-from dagster_quasi.assets.store.locations import bring
-from dagster_quasi.assets.store.records import RawFile, Snapshot, StepRecord, StoredTable
+from dagster_quasi.assets.steps.blocks import KEPT, BlockTask, block_ranges
+from dagster_quasi.assets.store.locations import Location, bring
+from dagster_quasi.assets.store.records import RawFile, StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace, column_types, to_frame
-from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.estimation.database import Connection, connect, find_column, identifier, lock
 from dagster_quasi.estimation.parallel import Mapper
+
+UNIT_TABLES = ("panel", "decisions")  # the same units in the same order
 
 
 @dataclass(kw_only=True)
 class StepContext:
-    study: Study
-    snapshot: Snapshot
+    id_column: str
+    given: Any  # what the step's `from_snapshot` chose
     workspace: Workspace
     mapper: Mapper
-    raw_file: Callable[[RawFile], Path]
+    raw_file: Callable[[str], Path]  # by SHA-256
+    models: Mapping[str, RawFile]
     upstream: Mapping[str, StepRecord]
-    unit_tables: Mapping[str, StoredTable]  # `panel`, and `decisions` if it reads from that: the same units in order
+    unit_tables: Mapping[str, StoredTable]
     unit_columns: Mapping[str, tuple[str, str]]  # each declared name, and the id: its unit table and column there
+    within: StoredTable | None = None
     written: dict[str, Path] = field(default_factory=dict)
     stored: dict[str, StoredTable] = field(default_factory=dict)
 
@@ -39,29 +43,38 @@ class StepContext:
 
     def frame(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load unit columns (default: all that the step declared), indexed by id and sorted by it."""
-        id_column = self.study.id_column
         names = list(dict.fromkeys(self.unit_columns if columns is None else columns))
-        frame = to_frame(pa.table({name: self._unit_column(name) for name in dict.fromkeys([id_column, *names])}))
+        frame = to_frame(pa.table({name: self._unit_column(name) for name in dict.fromkeys([self.id_column, *names])}))
         # An index with the name of a column would be ambiguous to pandas.
-        index = pd.Index(frame[id_column]).rename(None if id_column in names else id_column)
+        index = pd.Index(frame[self.id_column]).rename(None if self.id_column in names else self.id_column)
         return frame[names].set_axis(index)
 
     def _unit_column(self, name: str) -> pa.ChunkedArray:
         table, column = self._origin(name)
-        return self.workspace.arrow(self.unit_tables[table], [column]).column(0)
+        return self._kept_rows(self.workspace.arrow(self.unit_tables[table], [column])).column(0)
 
     def _origin(self, name: str) -> tuple[str, str]:
         return self.unit_columns[find_column(name, self.unit_columns) or name]
 
-    def load(self, table: StoredTable, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        return to_frame(self.workspace.arrow(table, columns))
+    @cached_property
+    def _kept(self) -> pa.ChunkedArray | None:
+        return self.workspace.arrow(self.within, [KEPT])[KEPT] if self.within else None
+
+    def _kept_rows(self, table: pa.Table) -> pa.Table:
+        return table if self._kept is None else table.filter(self._kept)
 
     def table(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load a table of an `upstream` step, in its stored order."""
-        return self.load(self._upstream_tables()[name], columns)
+        table = self.workspace.arrow(self._upstream_tables[name], columns)
+        return to_frame(self._kept_rows(table) if name in UNIT_TABLES else table)
 
+    @cached_property
     def _upstream_tables(self) -> dict[str, StoredTable]:
-        return {name: table for record in self.upstream.values() for name, table in record.tables.items()}
+        return {
+            step if name == record.name else name: table
+            for step, record in self.upstream.items()
+            for name, table in record.tables.items()
+        }
 
     def notes(self, step: str) -> Mapping[str, Any]:
         """Return the notes of an `upstream` step."""
@@ -73,44 +86,56 @@ class StepContext:
         It may write only `self.output(name)` for the names in `outputs`.
         """
         connection = connect(spill=self.scratch / "spill")
-        upstream = self._upstream_tables()
-        for name, table in upstream.items():
+        for name, table in self._upstream_tables.items():
             view = identifier(name.removeprefix("sources/").replace("/", "_"))
-            connection.execute(f"CREATE VIEW IF NOT EXISTS {view} AS FROM {self.workspace.scan(table)}")
+            query = (
+                self._select(f"{name}.*", {name: table})
+                if name in UNIT_TABLES
+                else f"FROM {self.workspace.scan(table)}"
+            )
+            connection.execute(f"CREATE VIEW IF NOT EXISTS {view} AS {query}")
         if self.unit_tables:
-            connection.execute(f"CREATE VIEW units AS {self._units_query()}")
-        readable = [
-            file for table in (*upstream.values(), *self.unit_tables.values()) for file in self.workspace.files(table)
-        ]
-        writable = [self.output(name) for name in outputs]
-        return lock(connection, [*readable, *writable])
+            connection.execute(f"CREATE VIEW units AS {self._select(self._unit_names(), self.unit_tables)}")
+        tables = [*self._upstream_tables.values(), *self.unit_tables.values(), self.within]
+        readable = [file for table in tables if table for file in self.workspace.files(table)]
+        return lock(connection, [*readable, *map(self.output, outputs)])
 
-    def _units_query(self) -> str:
+    def _unit_names(self) -> str:
         names = {name.lower(): name for name in reversed(list(self.unit_columns))}
-        selected = ", ".join(
+        return ", ".join(
             f"{table}.{identifier(column)} AS {identifier(name)}"
             for name, (table, column) in self.unit_columns.items()
             if names[name.lower()] == name
         )
-        tables = " POSITIONAL JOIN ".join(f"{self.workspace.scan(t)} AS {name}" for name, t in self.unit_tables.items())
-        return f"SELECT {selected} FROM {tables}"
+
+    def _select(self, columns: str, tables: Mapping[str, StoredTable]) -> str:
+        joined = " POSITIONAL JOIN ".join(f"{self.workspace.scan(table)} AS {name}" for name, table in tables.items())
+        if self.within:
+            joined += f" POSITIONAL JOIN {self.workspace.scan(self.within)} AS chosen WHERE chosen.{KEPT}"
+        return f"SELECT {columns} FROM {joined}"
 
     def output(self, table: str) -> Path:
         """Return where to write a table as Parquet."""
         return self.written.setdefault(table, self.workspace.path / f"output-{len(self.written)}.parquet")
 
-    def model_file(self, model: str) -> Path:
-        """Return a local copy, under its own name, of the file of one of `rule.models` as it was at the snapshot."""
-        return self.workspace.model_file(self.snapshot.models[model])
+    def model_file(self, name: str) -> Path:
+        """Return a local copy, under its own name, of a model's file as it was at the snapshot."""
+        return self.workspace.model_file(self.models[name])
 
     def map_blocks(self, function: Callable[[pa.Table], pa.Table], columns: Sequence[str], table: str) -> None:
-        """Make `table` by applying a picklable function to consecutive blocks of the panel's id and `columns`.
+        """Make `table` by applying a picklable function to consecutive blocks of the units' id and `columns`.
 
         Each block's result is one file of the table. On a cluster, the workers read and write the files themselves.
         """
-        store, panel = self.workspace.store, self.unit_tables["panel"]
-        names = {name: self._origin(name)[1] for name in (self.study.id_column, *columns)}
-        task = BlockTask(function, store.locate(panel.files[0].path), names, store, table)
-        files = list(self.mapper(task, block_ranges(panel.rows)))
+        store = self.workspace.store
+
+        def file_of(stored: StoredTable) -> Location:
+            return store.locate(stored.files[0].path)
+
+        origins = {name: self._origin(name) for name in (self.id_column, *columns)}
+        located = {name: (file_of(self.unit_tables[origin]), column) for name, (origin, column) in origins.items()}
+        task = BlockTask(function, located, file_of(self.within) if self.within else None, store, table)
+        kept = None if self._kept is None else self._kept.to_numpy()
+        files = list(self.mapper(task, block_ranges(self.unit_tables["panel"].rows, kept)))
         first = bring(store.locate(files[0].path), self.scratch / f"first-{len(self.stored)}.parquet")
         self.stored[table] = StoredTable(files=files, columns=column_types(first))

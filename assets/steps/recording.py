@@ -14,50 +14,56 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dagster_quasi.assets.steps.step import Outcome, Step
+from dagster_quasi.assets.steps.context import UNIT_TABLES
+from dagster_quasi.assets.steps.graph import Node
+from dagster_quasi.assets.steps.step import StepOutput, Table
 from dagster_quasi.assets.store.records import StepRecord, StoredTable, digest
 from dagster_quasi.assets.store.tables import Workspace, column_types
 from dagster_quasi.estimation.database import connect
 
-UNIT_TABLES = ("panel", "decisions")
 _LIBRARIES = "dagster-quasi dagster duckdb numpy scipy pandas pyarrow scikit-learn onnxruntime"
 
 
 def record_step(
-    step: Step,
+    node: Node,
     key: str,
     upstream: list[str],
-    outcome: Outcome,
+    output: StepOutput,
     written: Mapping[str, Path],
     workspace: Workspace,
     seconds: float,
 ) -> StepRecord:
-    tables = {name: _store(workspace, name, file) for name, file in written.items() if file.exists()}
-    for name, table in outcome.tables.items():
-        tables[name] = _store(workspace, name, _write(workspace, table)) if isinstance(table, pd.DataFrame) else table
+    made = {name: file for name, file in written.items() if file.exists()} | dict(output.tables)
+    tables = {node.stored_name(name): _store(node, workspace, name, table) for name, table in made.items()}
     return StepRecord(
-        name=step.name,
+        name=node.name,
         key=key,
-        version=step.version,
+        version=node.step.version,
         upstream=upstream,
         tables=tables,
-        checks=list(outcome.checks),
-        notes=json.loads(json.dumps(dict(outcome.notes), default=_plain), parse_constant=lambda _: None),
-        column_hashes=_column_hashes(workspace, tables[step.name]) if step.name in UNIT_TABLES else {},
+        checks=list(output.checks),
+        notes=json.loads(json.dumps(dict(output.notes), default=_plain), parse_constant=lambda _: None),
+        column_hashes=_column_hashes(workspace, tables[node.name]) if node.name in UNIT_TABLES else {},
         libraries=_library_versions(),
         computed_at=now(),
         seconds=round(seconds, 3),
     )
 
 
-def _write(workspace: Workspace, frame: pd.DataFrame) -> Path:
-    file = workspace.path / "frame.parquet"
-    pq.write_table(pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(), file)
-    return file
-
-
-def _store(workspace: Workspace, name: str, file: Path) -> StoredTable:
-    return StoredTable(files=[workspace.store.put_parquet(file, name)], columns=column_types(file))
+def _store(node: Node, workspace: Workspace, name: str, table: pd.DataFrame | Path | StoredTable) -> StoredTable:
+    is_detail = name.startswith(f"{node.name}/")
+    schema = Table(name, unit_values=True) if is_detail else node.tables.get(name)
+    if schema is None:
+        raise TypeError(f"{type(node.step).__name__} made a table {name!r} that isn't among its `tables`.")
+    if isinstance(table, pd.DataFrame):
+        frame = schema.conform(table)
+        if node.design:
+            frame = frame.assign(design=node.design).astype({"design": "str"})
+        table = workspace.path / "frame.parquet"
+        pq.write_table(pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(), table)
+    if isinstance(table, Path):
+        table = StoredTable(files=[workspace.store.put_parquet(table, name)], columns=column_types(table))
+    return table.model_copy(update={"per_unit": schema.per_unit})
 
 
 def _column_hashes(workspace: Workspace, table: StoredTable) -> dict[str, str]:

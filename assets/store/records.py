@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from dagster_quasi.estimation.results import Check
 
@@ -61,10 +62,28 @@ class StoredFile(Record):
 class StoredTable(Record):
     files: list[StoredFile]
     columns: dict[str, str]  # name: type
+    per_unit: bool = True  # it holds single units' records, which are personal data
 
     @property
     def rows(self) -> int:
         return sum(file.rows for file in self.files)
+
+
+# The first release didn't store `per_unit`. These were its tables of aggregates.
+_FIRST_AGGREGATES = (
+    "summary estimates tests checks balance policies curves links distributions distribution_effects structural "
+    "quantile_effects treatment_distributions kink_first_stage kink_balance"
+)
+
+
+def _with_per_unit(tables: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: {"per_unit": name not in _FIRST_AGGREGATES.split(), **table} if isinstance(table, dict) else table
+        for name, table in tables.items()
+    }
+
+
+StoredTables = Annotated[dict[str, StoredTable], BeforeValidator(_with_per_unit)]
 
 
 class StepRecord(Record):
@@ -74,7 +93,7 @@ class StepRecord(Record):
     key: str
     version: str
     upstream: list[str]
-    tables: dict[str, StoredTable]
+    tables: StoredTables
     checks: list[Check]
     notes: dict[str, Any]
     column_hashes: dict[str, str]  # of the tables with one row a unit, so that a step can depend on some columns only
@@ -104,7 +123,7 @@ class Manifest(Record):
     fingerprint: str
     snapshot: Snapshot
     steps: dict[str, StepRecord]
-    tables: dict[str, StoredTable]
+    tables: StoredTables
 
     @property
     def label(self) -> str:
@@ -113,3 +132,8 @@ class Manifest(Record):
     def stored_files(self) -> list[StoredFile]:
         tables = (table for step in self.steps.values() for table in step.tables.values())
         return list({file.path: file for table in tables for file in table.files}.values())
+
+
+def ancestors(records: Mapping[str, StepRecord], *steps: str) -> set[str]:
+    """Return `steps`, and all that they were computed from."""
+    return set(steps).union(*(ancestors(records, *records[step].upstream) for step in steps))

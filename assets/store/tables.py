@@ -76,20 +76,20 @@ class Tables(Mapping[str, pd.DataFrame]):
     """Stored tables by name, each loaded on first use."""
 
     def __init__(self, store: Store, stored: Mapping[str, StoredTable]) -> None:
-        self._store, self._stored = store, stored
+        self._store, self.stored = store, stored
         self._loaded: dict[str, pd.DataFrame] = {}
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self._loaded:
             with Workspace(self._store) as workspace:
-                self._loaded[name] = to_frame(workspace.arrow(self._stored[name]))
+                self._loaded[name] = to_frame(workspace.arrow(self.stored[name]))
         return self._loaded[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._stored
+        return name in self.stored
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._stored)
+        return iter(self.stored)
 
     def __len__(self) -> int:
-        return len(self._stored)
+        return len(self.stored)

@@ -45,14 +45,20 @@ class Document:
         known = next((key[:length] for length in range(len(key), 0, -1) if key[:length] in self.lines), None)
         return f"{self.label}:{self.lines[known]}" if known else self.label
 
-    def locate(self, message: str, within: Key = ()) -> str:
-        """Put the file and line before a message that starts with one of its keys; leave any other as it is."""
-        if named := re.match(r"([\w.]+)(?:\[\d+\])?: ", message):
-            parts = tuple(named[1].split("."))
+    def locate(self, error: InputError, within: Key = ()) -> InputError:
+        """Give an error the file and line of its key, if the file has that key or the block for it."""
+        if error.key and not error.place:
+            parts = tuple(error.key.partition("[")[0].split("."))
             for key in (parts, (*within, *parts), ("rule", *parts)):
                 if key in self.lines or (len(parts) > 1 and key[:-1] in self.lines):
-                    return f"{self.place(key)}: {message}"
-        return message
+                    return error.but(place=self.place(key))
+        return error
+
+    def refusal(self, key: str | Key, problem: str, remedy: str = "") -> InputError:
+        """Return the error for a key, given as `sources.units.files` or as its parts."""
+        parts = tuple(key.split(".")) if isinstance(key, str) else key
+        name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
+        return InputError(problem, remedy, key=name, place=self.place(parts))
 
 
 def read_text(file: Path) -> str:

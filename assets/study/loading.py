@@ -1,17 +1,17 @@
 """A study file together with its data and results folders."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from dagster_quasi.assets.steps.graph import Plan
 from dagster_quasi.assets.store.locations import Location, children, location
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.study.document import Document, parse_document, read_text
+from dagster_quasi.assets.study.plan import plan_steps
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.study.validation import validate_study
 from dagster_quasi.estimation.errors import InputError
-
-if TYPE_CHECKING:
-    from dagster_quasi.assets.study.schema import Study
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,12 @@ class Project:
     results_override: Location | None = None
 
     @cached_property
-    def study(self) -> "Study":
-        return read_study(self.document)
+    def study(self) -> Study:
+        return read_study(self.document.text, self.document.label)[0]
+
+    @cached_property
+    def plan(self) -> Plan:
+        return read_study(self.document.text, self.document.label)[1]
 
     @cached_property
     def name(self) -> str:
@@ -59,18 +63,15 @@ class Project:
         return location(text.replace("\\", "/"), self.file.parent)
 
 
-def read_study(document: Document) -> "Study":
-    """Validate everything that can be known without the data."""
-    # The designs take a second to import, which commands that only read stored results shouldn't pay.
-    from dagster_quasi.assets.steps.plan import plan_steps
-    from dagster_quasi.assets.study.validation import validate_study
-
+@lru_cache(maxsize=16)
+def read_study(text: str, label: str) -> tuple[Study, Plan]:
+    """Validate everything that can be known without the data. Each step of a run asks for the same text."""
+    document = parse_document(text, label)
     study = validate_study(document)
     try:
-        plan_steps(study)
+        return study, plan_steps(study)
     except InputError as error:
-        raise InputError(document.locate(str(error))) from None
-    return study
+        raise document.locate(error) from None
 
 
 def open_project(

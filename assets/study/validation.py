@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from dagster_quasi.assets.designs import DESIGNS
-from dagster_quasi.assets.sources import FORMATS
+from dagster_quasi.assets.preparation.decisions import validate_outputs
+from dagster_quasi.assets.preparation.panel import validate_id
 from dagster_quasi.assets.study.document import Document, Key
+from dagster_quasi.assets.study.plan import own_keys
+from dagster_quasi.assets.study.plugins import DESIGNS, FORMATS, Registry
 from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.estimation.errors import InputError, suggestion
 
@@ -26,51 +28,76 @@ def validate_study(document: Document) -> Study:
         values["designs"] = {name: _design(document, name, block) for name, block in designs.items()}
     study = _validate(document, Study, values, ())
     if len({name.lower() for name in study.sources}) < len(study.sources):
-        raise _refusal(document, ("sources",), "two names differ only in letter case, which SQL ignores. Rename one.")
+        raise document.refusal(("sources",), "two names differ only in letter case, which SQL ignores. Rename one.")
     choices: dict[str, str | None] = {}
     for name, source in study.sources.items():
         if choices.setdefault(source.asset_name, source.partitions) != source.partitions:
-            raise _refusal(document, ("sources", name), "sources with the same `asset` need the same `partitions`.")
+            raise document.refusal(("sources", name), "sources with the same `asset` need the same `partitions`.")
     if study.panel is None and len(study.sources) > 1:
         first, second = list(study.sources)[:2]
-        raise _refusal(
-            document,
+        raise document.refusal(
             ("sources",),
             f"with several sources, say how they join: `panel: SELECT * FROM {first} LEFT JOIN {second} USING (...)`.",
         )
+    try:
+        _validate_together(study)
+    except InputError as error:
+        raise document.locate(error) from None
     return study
+
+
+def _validate_together(study: Study) -> None:
+    validate_id(study.id_column)
+    if study.rule:
+        study.rule.build()
+        validate_outputs(study.rule, study.id_column)
+    for name, design in study.designs.items():
+        with own_keys(name, design):
+            design.validate_for(study.analysis)
+
+
+def _registered(document: Document, key: Key, kind: str, what: str, registry: Registry[Model]) -> type[Model]:
+    if kind not in registry:
+        raise document.refusal(key, f"there is no {what}.", suggestion(kind, registry))
+    try:
+        return registry[kind]
+    except InputError as error:
+        raise document.refusal(key, error.problem, error.remedy) from None
 
 
 def _source(document: Document, name: str, block: Any) -> Any:
     key = ("sources", name)
     if not isinstance(block, dict):
-        raise _refusal(document, key, "a source is a block of keys, such as `{files: survey.csv}`.")
+        raise document.refusal(key, "a source is a block of keys, such as `{files: survey.csv}`.")
     kind = str(block.get("format", "table"))
-    if kind not in FORMATS:
-        raise _refusal(document, (*key, "format"), f"there is no format {kind!r}. {suggestion(kind, FORMATS)}")
-    source = _validate(document, FORMATS[kind], block, key)
+    source = _validate(document, _registered(document, (*key, "format"), kind, f"format {kind!r}", FORMATS), block, key)
     if not (source.asset or source.files or source.url):
-        raise _refusal(document, key, "say where its data are, with `files`, `url` or `asset`.")
+        raise document.refusal(key, "say where its data are, with `files`, `url` or `asset`.")
     if source.partitions and not source.asset:
-        raise _refusal(document, (*key, "partitions"), "it chooses among the partitions of an `asset`. Remove it.")
+        raise document.refusal((*key, "partitions"), "it chooses among the partitions of an `asset`. Remove it.")
     for pattern in source.files:
         parts = pattern.replace("\\", "/").split("/")
         if ".." in parts or not parts[0] or parts[0].endswith(":"):
-            raise _refusal(
-                document,
+            raise document.refusal(
                 (*key, "files"),
                 f"{pattern!r} reaches outside the vintage's folder. Give the name alone, and set `data` to its folder.",
             )
     for url in source.url:
         if not url.startswith(("http://", "https://")):
-            raise _refusal(document, (*key, "url"), f"{url!r} must start with https:// or http://.")
+            raise document.refusal((*key, "url"), f"{url!r} must start with https:// or http://.")
     return source
 
 
 def _design(document: Document, name: str, block: Any) -> Any:
-    if name not in DESIGNS:
-        raise _refusal(document, ("designs", name), f"there is no such design. {suggestion(str(name), DESIGNS)}")
-    return _validate(document, DESIGNS[name], {} if block is None else block, ("designs", name))
+    key, block = ("designs", name), {} if block is None else block
+    if isinstance(block, dict) and block.get("type") is not None:
+        kind = _registered(document, (*key, "type"), str(block["type"]), f"design {block['type']!r}", DESIGNS)
+    elif name not in DESIGNS:
+        remedy = f"{suggestion(str(name), DESIGNS)} A name of your own needs a `type`."
+        raise document.refusal(key, "there is no such design.", remedy)
+    else:
+        kind = _registered(document, key, name, "such design", DESIGNS)
+    return _validate(document, kind, block, key)
 
 
 def _validate(document: Document, model: type[Model], values: Any, prefix: Key) -> Model:
@@ -80,7 +107,7 @@ def _validate(document: Document, model: type[Model], values: Any, prefix: Key) 
         # A misspelt key also leaves the right one missing, and the misspelling is the cause.
         error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
         key = _written_key(document, prefix, error)
-        raise _refusal(document, key, _explain(error, model)) from None
+        raise document.refusal(key, _explain(error, model)) from None
 
 
 def _written_key(document: Document, prefix: Key, error: ErrorDetails) -> Key:
@@ -119,8 +146,3 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield annotation
     for argument in typing.get_args(annotation):
         yield from _models_in(argument)
-
-
-def _refusal(document: Document, key: Key, problem: str) -> InputError:
-    name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
-    return InputError(f"{document.place(key)}: {name}: {problem}")

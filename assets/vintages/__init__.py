@@ -1,1 +1,1 @@
-"""Which inputs a run of a vintage uses: the folders, what they inherit, and the snapshot that fixes them."""
+"""A vintage's inputs, the snapshot that fixes them, and the revisions published from it."""

@@ -6,15 +6,12 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
+from dagster_quasi.assets.sources.base import Source
 from dagster_quasi.assets.store.locations import Location, children, natural_order
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.estimation.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from dagster_quasi.assets.sources.base import Source
 
 CURRENT = "current"
 UNFINISHED = (".part", ".partial", ".crdownload", ".download", ".tmp")
@@ -47,8 +44,8 @@ def vintage_folders(project: Project) -> list[str]:
     listed = project.vintage_order
     absent, unlisted = [name for name in listed if name not in folders], [n for n in folders if n not in listed]
     if absent and unlisted:  # a slip of the pen here would silently change which files are inherited
-        message = f"vintages: {project.data} has no folder {absent[0]!r}. {suggestion(absent[0], unlisted)}"
-        raise InputError(project.document.locate(message))
+        problem = f"{project.data} has no folder {absent[0]!r}."
+        raise project.document.refusal("vintages", problem, suggestion(absent[0], unlisted))
     return in_order(folders, listed)
 
 
@@ -99,11 +96,11 @@ def url_file_name(url: str) -> str:
     return name.lstrip(".") or "download"
 
 
-def patterns(source: "Source") -> list[str]:
+def patterns(source: Source) -> list[str]:
     return source.files or [url_file_name(url) for url in source.url]
 
 
-def matches(name: str, source: "Source") -> bool:
+def matches(name: str, source: Source) -> bool:
     """Match a file's path in its vintage, or its bare name, against `files`: literally or as a pattern, in any case."""
     if name.lower().endswith(UNFINISHED):
         return False

@@ -3,14 +3,12 @@
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from dagster_quasi.assets.preparation.reading import source_settings
 from dagster_quasi.assets.sources.base import Source, SourceFile
-from dagster_quasi.assets.steps.plan import plan_steps
-from dagster_quasi.assets.store.locations import Location, bring, put_file, sha256_of, signature
+from dagster_quasi.assets.store.locations import Location, bring, put_file, sha256_of
+from dagster_quasi.assets.store.originals import changed_during_run, content_of, original_location
 from dagster_quasi.assets.store.records import RawFile, Snapshot
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study.schema import Study
@@ -20,34 +18,11 @@ from dagster_quasi.assets.vintages.upstream import partition_checks
 from dagster_quasi.estimation.errors import InputError
 
 
-def changed_during_run(file: object) -> InputError:
-    return InputError(f"{file} changed during the run, so nothing was published. Run again once it is complete.")
-
-
-def content_of(file: Location) -> tuple[str, int]:
-    """Return a file's SHA-256 and size."""
-    try:
-        before = signature(file)
-        content = (sha256_of(file), file.stat().st_size) if isinstance(file, Path) else _remote_content(file, before)
-        if signature(file) != before:
-            raise changed_during_run(file)
-    except (FileNotFoundError, PermissionError) as error:
-        raise InputError(f"{file} can't be read: {error.strerror or 'it is gone'}. Restore it, or remove it.") from None
-    return content
-
-
-@lru_cache(maxsize=10_000)
-def _remote_content(file: Location, _signature: str) -> tuple[str, int]:
-    with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
-        local = bring(file, Path(folder) / "file")
-        return sha256_of(local), local.stat().st_size
-
-
 def result_settings(study: Study) -> dict[str, Any]:
     """Return the keys that bear on results. Where files come from, and when runs start, don't."""
     elsewhere: dict[str, Any] = dict.fromkeys(["data", "results", "vintages", "keep_raw", "schedule", "sensor"], True)
     settings = study.model_dump(mode="json", exclude_defaults=True, exclude=elsewhere)
-    settings["sources"] = {name: source_settings(source) for name, source in study.sources.items()}
+    settings["sources"] = {name: source.reading_settings() for name, source in study.sources.items()}
     return settings
 
 
@@ -72,7 +47,7 @@ def plan_snapshot(project: Project, vintage: str, asset_files: Mapping[str, list
         study_file=project.file.name,
         study_text=project.document.text,
         settings=result_settings(study),
-        methods={step.name: step.version for step in plan_steps(study)},
+        methods=project.plan.methods,
         sources=sources,
         models=_model_files(project),
         checks=checks,
@@ -114,10 +89,6 @@ def _keep(project: Project, file: RawFile, original: Location) -> None:
         put_file(copy, project.store.root / file.stored_path)
 
 
-def original_location(data: Location, file: RawFile) -> Location:
-    return data / file.vintage / file.name if file.vintage else data / file.name
-
-
 def _raw_file(name: str, vintage: str | None, file: Location) -> RawFile:
     sha256, size = content_of(file)
     return RawFile(name=name, vintage=vintage, sha256=sha256, size=size)
@@ -125,22 +96,22 @@ def _raw_file(name: str, vintage: str | None, file: Location) -> RawFile:
 
 def _model_files(project: Project) -> dict[str, RawFile]:
     files = {}
-    for name, model in (project.study.rule.models if project.study.rule else {}).items():
-        path = project.file.parent / model.file
+    for name, written in project.study.model_paths.items():
+        path = project.file.parent / written
         if not path.is_file():
-            message = f"rule.models.{name}: there is no file {path}. Paths start from the study file's folder."
-            raise InputError(project.document.locate(message))
-        files[name] = _raw_file(model.file, None, path)
+            remedy = "Paths start from the study file's folder."
+            raise project.document.refusal(f"rule.models.{name.partition('/')[0]}", f"there is no file {path}.", remedy)
+        files[name] = _raw_file(written, None, path)
     return files
 
 
 def _asset_files(project: Project, name: str, asset_files: Mapping[str, list[RawFile]]) -> list[RawFile]:
     if name not in asset_files:
-        message = (
-            f"sources.{name}.asset: this source is an asset of your Dagster project, so materialize the study there, "
-            "its snapshot included: `dg launch`, or the web UI."
+        raise project.document.refusal(
+            f"sources.{name}.asset",
+            "this source is an asset of your Dagster project,",
+            "so materialize the study there, its snapshot included: `dg launch`, or the web UI.",
         )
-        raise InputError(project.document.locate(message))
     return asset_files[name]
 
 
@@ -179,9 +150,9 @@ def _no_file(project: Project, vintage: str, name: str, layers: list[list[DataFi
     present = [file.name for file in layers[0]]
     found = f"It has: {', '.join(present[:8])}{', ...' if len(present) > 8 else ''}." if present else "It is empty."
     remedy = "Run `quasi fetch`" if source.url else "Put the file there"
-    message = (
-        f"sources.{name}: no file matches {' or '.join(map(repr, patterns(source)))} in {folder}"
+    problem = (
+        f"no file matches {' or '.join(map(repr, patterns(source)))} in {folder}"
         f"{' or an earlier vintage' if len(layers) > 2 else ''}. "
-        f"{found if folder.exists() else 'That folder does not exist.'} {remedy}, or correct `files`."
+        f"{found if folder.exists() else 'That folder does not exist.'}"
     )
-    return InputError(project.document.locate(message))
+    return project.document.refusal(f"sources.{name}", problem, f"{remedy}, or correct `files`.")

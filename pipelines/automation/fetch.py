@@ -70,7 +70,7 @@ def _file_names(project: Project, name: str) -> dict[str, str]:
         free = [each for each in candidates if each not in names and "/" not in each and matches(each, source)]
         if not free:
             message = f"sources.{name}.url: {own!r} needs a name of its own that `files` matches. List one name a url."
-            raise InputError(project.document.locate(message))
+            raise project.document.locate(InputError(message))
         names[free[0]] = url
     return names
 

@@ -9,7 +9,6 @@ from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study_assets import plain_failures
 from dagster_quasi.assets.vintages.folders import is_partition_name, list_vintages
 from dagster_quasi.assets.vintages.snapshot import is_published
-from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.automation.fetch import fetch
 
 
@@ -57,5 +56,5 @@ def study_schedule(
             default_status=dg.DefaultScheduleStatus.RUNNING,
         )
     except dg.DagsterInvalidDefinitionError:
-        message = f"schedule.cron: {options.cron!r} isn't a cron line. Mondays at 06:00 would be '0 6 * * 1'."
-        raise InputError(project.document.locate(message)) from None
+        problem, remedy = f"{options.cron!r} isn't a cron line.", "Mondays at 06:00 would be '0 6 * * 1'."
+        raise project.document.refusal("schedule.cron", problem, remedy) from None

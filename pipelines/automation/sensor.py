@@ -9,7 +9,6 @@ import dagster as dg
 
 from dagster_quasi.assets.asset_sources import upstream_keys
 from dagster_quasi.assets.resources import latest_materialization, partitions_name
-from dagster_quasi.assets.steps.plan import plan_steps
 from dagster_quasi.assets.store.locations import Location, signature
 from dagster_quasi.assets.store.records import digest
 from dagster_quasi.assets.study.loading import Project
@@ -82,7 +81,7 @@ def _reason_to_wait(project: Project, vintage: str, state: dict[str, Any], insta
     Signatures, which are cheap, say when to look. Contents are hashed only once the signatures have held still.
     """
     study, layers = project.study, file_layers(project, vintage)
-    methods = {step.name: step.version for step in plan_steps(study)}
+    methods = project.plan.methods
     besides_files = [result_settings(study), methods, _upstream_events(project, instance)]
     inputs = list(_inputs(project, vintage))
     # Any file of the vintage's own counts as movement, so that a download under another name is waited for.
@@ -103,10 +102,10 @@ def _reason_to_wait(project: Project, vintage: str, state: dict[str, Any], insta
 
 
 def _inputs(project: Project, vintage: str) -> Iterator[Location]:
-    sources, rule = project.study.sources.values(), project.study.rule
+    sources = project.study.sources.values()
     for layer in file_layers(project, vintage):
         yield from (file.location for file in layer if any(matches(file.name, source) for source in sources))
-    models = (project.file.parent / model.file for model in (rule.models.values() if rule else ()))
+    models = (project.file.parent / path for path in project.study.model_paths.values())
     yield from (file for file in models if file.is_file())
 
 

@@ -36,8 +36,8 @@ def trace(
 ) -> None:
     """Go from the estimates back to each raw file's name and SHA-256."""
     from dagster_quasi.assets.audit.trace import trace as trace_estimates
-    from dagster_quasi.assets.revisions import open_revision
     from dagster_quasi.assets.study.loading import open_project
+    from dagster_quasi.assets.vintages.revisions import open_revision
     from dagster_quasi.pipelines.display.records import write_json
     from dagster_quasi.pipelines.display.trace import trace_text
 
@@ -65,10 +65,10 @@ def diff(
     """Show how the estimates moved, and split the change among the sample, the rule and the outcomes."""
     from dagster_quasi.assets.audit.diff import diff as compare
     from dagster_quasi.assets.audit.diff import unit_changes
-    from dagster_quasi.assets.revisions import open_labelled
+    from dagster_quasi.assets.layout.layouts import plain_layout
     from dagster_quasi.assets.study.loading import open_project
+    from dagster_quasi.assets.vintages.revisions import open_labelled
     from dagster_quasi.pipelines.display.diff import diff_layout
-    from dagster_quasi.pipelines.display.layouts import plain_layout
 
     project = open_project(study, data=data, results=results)
     before, after = open_labelled(project, old), open_labelled(project, new)

@@ -10,7 +10,7 @@ import typer
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dagster_quasi.pipelines.display.layouts import Layout
+    from dagster_quasi.assets.layout.layouts import Layout
 
 
 class Format(StrEnum):

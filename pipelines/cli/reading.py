@@ -21,8 +21,8 @@ from dagster_quasi.pipelines.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from dagster_quasi.assets.revisions import Revision
     from dagster_quasi.assets.study.loading import Project
+    from dagster_quasi.assets.vintages.revisions import Revision
 
 ROWS_ON_SCREEN = 200
 ROWS_OF_A_LONG_TABLE = 20
@@ -58,8 +58,8 @@ def show(
 
 def _open(project: "Project", vintage: str | None, revision: int | None) -> "Revision":
     """Open a revision, and say so if the one taken by default plainly isn't the last word."""
-    from dagster_quasi.assets.revisions import open_revision
     from dagster_quasi.assets.vintages.folders import list_vintages
+    from dagster_quasi.assets.vintages.revisions import open_revision
 
     opened = open_revision(project, vintage, revision)
     manifest = opened.manifest
@@ -77,25 +77,26 @@ def print_table(revision: "Revision", name: str) -> None:
 
     import pyarrow as pa
 
+    from dagster_quasi.assets.layout.layouts import checks_layout, plain_layout
     from dagster_quasi.assets.store.tables import Workspace, to_frame
-    from dagster_quasi.pipelines.display.layouts import checks_layout, estimates_layout, plain_layout
-    from dagster_quasi.pipelines.display.papers import paper_layouts
+    from dagster_quasi.pipelines.display.papers import paper_layouts, terminal_layouts
     from dagster_quasi.pipelines.display.terminal import text_table
 
     manifest, stored = revision.manifest, revision.stored(name)
     title = f"{manifest.study}: {name}, vintage {manifest.vintage}, revision {manifest.revision}"
     if name == "estimates":
-        layout = estimates_layout(title, revision.tables[name], revision.level)
+        layouts = terminal_layouts(revision, title, headline=False)
     elif name == "checks":
-        layout = checks_layout(title, revision.tables[name])
+        layouts = [checks_layout(title, revision.tables[name])]
     elif name in ("summary", "balance") or stored.rows <= ROWS_ON_SCREEN:
-        layout = replace(paper_layouts(revision, name)[0], title=title)
+        layouts = paper_layouts(revision, name)
+        layouts = [replace(layouts[0], title=title)] if len(layouts) == 1 else layouts
     else:
         with Workspace(revision.store) as workspace:
             first = pa.Table.from_batches([next(workspace.batches(stored, ROWS_OF_A_LONG_TABLE))])
         note = f"The first {len(first)} of {stored.rows:,} rows. `--format csv` gives them all."
-        layout = replace(plain_layout(title, to_frame(first)), notes=[note])
-    print(text_table(layout))
+        layouts = [replace(plain_layout(title, to_frame(first)), notes=[note])]
+    print("\n\n".join(map(text_table, layouts)))
 
 
 def history(
@@ -103,8 +104,8 @@ def history(
 ) -> None:
     """List every revision, and what changed in it."""
     from dagster_quasi.assets.audit.history import history as revisions
+    from dagster_quasi.assets.layout.layouts import plain_layout
     from dagster_quasi.assets.study.loading import open_project
-    from dagster_quasi.pipelines.display.layouts import plain_layout
 
     frame = revisions(open_project(study, data=data, results=results))
     minutes = frame["published_at"].str[:16].str.replace("T", " ")

@@ -45,7 +45,7 @@ def run(
     from dagster_quasi.assets.study.loading import load_study
     from dagster_quasi.assets.vintages.folders import list_vintages, require_vintage
     from dagster_quasi.pipelines.cli.updating import bring_up_to_date, tell_warnings
-    from dagster_quasi.pipelines.display.layouts import estimates_layout, headline_rows
+    from dagster_quasi.pipelines.display.papers import terminal_layouts
     from dagster_quasi.pipelines.display.terminal import text_table
 
     project = load_study(study, data=data, results=results)
@@ -59,7 +59,7 @@ def run(
         latest = revisions[-1]
         tell_warnings(latest, study)
         title = f"{project.name}: vintage {latest.manifest.vintage}, revision {latest.manifest.revision}"
-        print(text_table(estimates_layout(title, headline_rows(latest.tables["estimates"]), latest.level)))
+        print("\n\n".join(map(text_table, terminal_layouts(latest, title, headline=True))))
         tell(f"Report: {project.store.report_file(latest.manifest.vintage, latest.manifest.revision)}")
     raise typer.Exit(status)
 

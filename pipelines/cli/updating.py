@@ -3,8 +3,8 @@
 import logging
 import shlex
 
-from dagster_quasi.assets.revisions import Revision, open_revision
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.revisions import Revision, open_revision
 from dagster_quasi.assets.vintages.snapshot import plan_snapshot
 from dagster_quasi.pipelines.cli.common import fail, tell
 from dagster_quasi.pipelines.display.terminal import paragraph

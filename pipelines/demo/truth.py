@@ -5,11 +5,11 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from dagster_quasi.assets.revisions import Revision
+from dagster_quasi.assets.layout.layouts import Layout, Section, headline_rows, interval, setting
+from dagster_quasi.assets.layout.numbers import beside_error, number
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.demo.generation import write_demo
-from dagster_quasi.pipelines.display.layouts import Layout, Section, headline_rows, interval, setting
-from dagster_quasi.pipelines.display.numbers import beside_error, number
 
 TRUTH_FILE = "truth.json"
 _SHOWN = ("ols", "qps_iv", "qps_iv_corrected")

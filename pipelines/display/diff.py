@@ -1,8 +1,8 @@
 """A difference between revisions, for reading."""
 
 from dagster_quasi.assets.audit.diff import PARTS, Diff
-from dagster_quasi.pipelines.display.layouts import Layout, Section, setting
-from dagster_quasi.pipelines.display.numbers import number
+from dagster_quasi.assets.layout.layouts import Layout, Section, setting
+from dagster_quasi.assets.layout.numbers import number
 
 UNITS_NAMED = 5
 ROUNDING = 1e-9  # a move of less than this share of an estimate is shown as 0

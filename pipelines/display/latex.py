@@ -2,7 +2,7 @@
 
 import re
 
-from dagster_quasi.pipelines.display.layouts import Layout
+from dagster_quasi.assets.layout.layouts import Layout
 
 WIDEST_UNSCALED = 80  # characters across, beyond which a table is scaled to the line
 LONGEST_CELL = 45  # characters, beyond which a column wraps
@@ -55,7 +55,8 @@ def _head(layout: Layout) -> list[str]:
 def _body(layout: Layout) -> list[str]:
     lines = []
     for position, section in enumerate(layout.sections):
-        lines += [r"\addlinespace"] * bool(position)
+        if position:
+            lines.append(r"\addlinespace")
         if section.title:
             lines.append(rf"\multicolumn{{{len(layout.header)}}}{{l}}{{\textit{{{escape(section.title)}}}}} \\")
         lines += map(_line, section.rows)
@@ -71,9 +72,8 @@ def latex_table(layout: Layout) -> str:
         for place, width in enumerate(widths)
     )
     caption = rf"\caption{{{escape(layout.title)}}}"
-    notes = [rf"\par\smallskip\noindent\parbox{{\linewidth}}{{\footnotesize {escape(' '.join(layout.notes))}}}"] * bool(
-        layout.notes
-    )
+    note = escape(" ".join(layout.notes))
+    notes = [rf"\par\smallskip\noindent\parbox{{\linewidth}}{{\footnotesize {note}}}"] if note else []
     if len(rows) > LONGEST_FLOAT:
         head = [rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *_head(layout), r"\endhead"]
         return "\n".join([r"% \usepackage{booktabs,longtable}", *head, *_body(layout), r"\end{longtable}", *notes])

@@ -1,32 +1,44 @@
-"""Tables laid out as in a paper: summary statistics, balance and estimates."""
+"""A revision's tables, each laid out by the design that made it."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import pandas as pd
 
-from dagster_quasi.assets.revisions import Revision
-from dagster_quasi.pipelines.display.layouts import Layout, Section, estimates_layout, plain_layout
-from dagster_quasi.pipelines.display.numbers import beside_error, cell, is_missing, number
+from dagster_quasi.assets.designs.results import with_labels
+from dagster_quasi.assets.layout.layouts import Layout, Section, plain_layout
+from dagster_quasi.assets.layout.numbers import beside_error, number
+from dagster_quasi.assets.vintages.revisions import Revision
 
 
 def paper_layouts(revision: Revision, table: str) -> list[Layout]:
-    frame, settings = revision.tables[table], revision.manifest.snapshot.settings
-    cluster = settings.get("cluster")
-    named = [column for column in ("outcome", "covariate", "variable") if column in frame and table != "panel"]
-    frame = frame.assign(**{column: frame[column].map(revision.label, na_action="ignore") for column in named})
+    """Lay out a table as its designs would have it, one part for each."""
+    labels = revision.manifest.snapshot.settings.get("labels", {})
     if table == "summary":
-        return [summary_layout(frame, list(map(revision.label, settings["outcomes"])))]
-    if table == "balance" and len(frame):
-        return [balance_layout(frame, revision.tables.get("tests"), cluster)]
-    if table != "estimates":
-        return [plain_layout(table.replace("_", " ").capitalize(), frame)]
-    return [
-        qps_layout(rows, revision.label(str(revision.study.treatment_column)), cluster)
-        if design == "qps"
-        else estimates_layout(f"Estimated effects: {design}", rows, revision.level)
-        for design, rows in frame.groupby("design", sort=False)
-    ]
+        outcomes = list(map(revision.label, revision.study.outcomes))
+        return [summary_layout(with_labels(revision.tables[table], labels), outcomes)]
+    steps = revision.manifest.steps
+    stacked = {step.split("/")[1] for step in steps if step.startswith("designs/") and table in steps[step].tables}
+    makers = [(design, own) for design, own in revision.designs if own.name in stacked and len(own.tables[table])]
+    if not makers:
+        return [plain_layout(table.replace("_", " ").capitalize(), revision.tables[table])]
+    layouts = {results.name: design.paper_layout(results, table) for design, results in makers}
+    if len(revision.designs) == 1:
+        return list(layouts.values())
+    return [replace(layout, title=f"{layout.title} ({name})") for name, layout in layouts.items()]
+
+
+def terminal_layouts(revision: Revision, title: str, *, headline: bool) -> list[Layout]:
+    """Lay out the estimates. Designs whose columns are the same share a table."""
+    layouts: list[Layout] = []
+    for design, results in revision.designs:
+        layout = design.terminal_layout(results, headline=headline)
+        if layouts and layouts[-1].header == layout.header:
+            above = layouts.pop()
+            notes = list(dict.fromkeys(above.notes + layout.notes))
+            layout = replace(above, sections=above.sections + layout.sections, notes=notes)
+        layouts.append(layout)
+    return [replace(layouts[0], title=title), *layouts[1:]]
 
 
 def summary_layout(summary: pd.DataFrame, outcomes: Sequence[str]) -> Layout:
@@ -47,82 +59,3 @@ def summary_layout(summary: pd.DataFrame, outcomes: Sequence[str]) -> Layout:
 def _alike(values: pd.Series) -> list[str]:
     """Give a row's numbers the same decimals: four digits for the largest."""
     return [beside_error(value, values.abs().max() / 10) for value in values]
-
-
-def _stars(p_value: Any) -> str:
-    return "" if is_missing(p_value) else "*" * sum(p_value < size for size in (0.05, 0.01, 0.001))
-
-
-def _with_errors(
-    name: str, rows: Sequence[dict[str, Any] | None], value: str, error: str, p: str = ""
-) -> list[list[str]]:
-    """Return a line of values and a line of their errors in brackets."""
-    values = [beside_error(r[value], r[error]) + _stars(r.get(p)) if r else "" for r in rows]
-    errors = [f"({beside_error(r[error], r[error])})" if r and not is_missing(r[error]) else "" for r in rows]
-    return [[name, *values], ["", *errors]]
-
-
-def _counts(rows: Sequence[dict[str, Any] | None], name: str = "Observations") -> list[str]:
-    return [name, *(number(row["n"]) if row else "" for row in rows)]
-
-
-def _row_at(table: pd.DataFrame, delta: float | None) -> dict[str, Any] | None:
-    found = table[table["delta"].isna() if delta is None else table["delta"] == delta]
-    return dict(found.astype(object).iloc[0]) if len(found) else None
-
-
-def _errors_note(cluster: str | None) -> str:
-    kind = f"Standard errors clustered by {cluster}" if cluster else "Robust standard errors"
-    return f"{kind} in brackets. * p < 0.05, ** p < 0.01, *** p < 0.001."
-
-
-def balance_layout(balance: pd.DataFrame, tests: pd.DataFrame | None, cluster: str | None) -> Layout:
-    """Like their Table 3: each covariate's difference by recommendation, with no controls and at each δ."""
-    deltas = sorted(balance["delta"].dropna().unique())
-    sections = []
-    for covariate, group in balance.groupby("covariate", sort=False):
-        rows = [_row_at(group, delta) for delta in (None, *deltas)]
-        lines = [*_with_errors(str(covariate), rows, "difference", "std_error", "p_value"), _counts(rows, "  n")]
-        mean = number(rows[0]["control_mean"]) if rows[0] else ""
-        sections.append(Section("", [[*line, mean if not position else ""] for position, line in enumerate(lines)]))
-    notes = [_errors_note(cluster), "Mean: among the units that are not recommended."]
-    joint = tests[tests["test"] == "joint_balance"] if tests is not None else []
-    if len(joint):
-        found = [_row_at(joint, delta) for delta in (None, *deltas)]
-        sections.append(
-            Section("", [["Joint p-value", *(cell(r["p_value"], "p_value") if r else "" for r in found), ""]])
-        )
-        notes.append("At each δ the joint test is of the bias-corrected differences, not of those shown.")
-    header = ["", "No controls", *(f"δ={delta:g}" for delta in deltas), "Mean"]
-    return Layout(
-        "Covariate balance", header, sections, notes, span=("With the score as a control", 2, 2 + len(deltas))
-    )
-
-
-def qps_layout(estimates: pd.DataFrame, treatment: str, cluster: str | None) -> Layout:
-    """Like their Table 4: OLS, 2SLS, and 2SLS with the score at each δ; below it, the bias-corrected estimate."""
-    deltas = sorted(estimates["delta"].dropna().unique())
-    sections = []
-    for outcome, group in estimates.groupby("outcome", sort=False):
-
-        def method(name: str, delta: float | None = None, rows: pd.DataFrame = group) -> dict[str, Any] | None:
-            return _row_at(rows[rows["method"] == name], delta)
-
-        paper = [method("ols"), method("iv"), *(method("qps_iv", delta) for delta in deltas)]
-        corrected = [None, None, *(method("qps_iv_corrected", delta) for delta in deltas)]
-        extension = _with_errors("Bias-corrected", corrected, "estimate", "std_error", "p_value")
-        extension[0][1:] = [
-            text + "†" * bool(row and row["selected"]) for text, row in zip(extension[0][1:], corrected, strict=True)
-        ]
-        lines = [
-            *_with_errors("First stage", paper, "first_stage", "first_stage_se"),
-            *_with_errors(treatment, paper, "estimate", "std_error", "p_value"),
-            _counts(paper),
-            *extension,
-            _counts(corrected),
-        ]
-        sections.append(Section(str(outcome), lines))
-    notes = [_errors_note(cluster), "The bias-corrected estimate is an extension of the paper's. † The headline."]
-    header = ["", "OLS", "2SLS", *(f"δ={delta:g}" for delta in deltas)]
-    span = ("2SLS with the score as a control", 3, len(header))
-    return Layout(f"Estimated effects of {treatment}", header, sections, notes, span=span)

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from dagster_quasi.pipelines.display.numbers import is_missing
+from dagster_quasi.assets.layout.numbers import is_missing
 
 Records = Iterable[Mapping[str, Any]]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")

@@ -1,14 +1,17 @@
 """Layouts as plain text that fits the terminal. No markup is interpreted, so users' text stays text."""
 
+import io
 import shutil
 import textwrap
 import unicodedata
 from collections.abc import Iterator
-from itertools import zip_longest
 
-from rich.cells import cell_len, chop_cells
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
 
-from dagster_quasi.pipelines.display.layouts import Layout
+from dagster_quasi.assets.layout.layouts import Layout
 
 GAP = "  "
 NARROWEST_TEXT = 20
@@ -39,12 +42,17 @@ def text_table(layout: Layout) -> str:
     widths = _narrowed(widths, layout, width)
     lines = [paragraph(layout.title)] if layout.title else []
     for part, columns in enumerate(_column_groups(widths, width)):
-        rule = "-" * (sum(widths[column] + len(GAP) for column in columns) - len(GAP))
-        lines += [""] * bool(part) + [*_lines(layout.header, columns, widths, layout), rule]
+        if part:
+            lines.append("")
+        lines += _grid([layout.header], columns, widths, layout)
+        lines.append("-" * (sum(widths[column] + len(GAP) for column in columns) - len(GAP)))
         for position, section in enumerate(layout.sections):
-            lines += [""] * bool(position and section.title) + [paragraph(section.title)] * bool(section.title)
-            lines += [line for row in section.rows for line in _lines(row, columns, widths, layout)]
-    return "\n".join(lines + [""] * bool(layout.notes) + [paragraph(note) for note in layout.notes])
+            if section.title:
+                lines += ["", paragraph(section.title)] if position else [paragraph(section.title)]
+            lines += _grid(section.rows, columns, widths, layout)
+    if layout.notes:
+        lines += ["", *map(paragraph, layout.notes)]
+    return "\n".join(lines)
 
 
 def _narrowed(widths: list[int], layout: Layout, width: int) -> list[int]:
@@ -64,22 +72,21 @@ def _column_groups(widths: list[int], width: int) -> Iterator[list[int]]:
         if sum(widths[each] + len(GAP) for each in group) + widths[column] > width:
             yield group
             group = [0]
-        group += [column] * bool(widths[column])
+        if widths[column]:
+            group.append(column)
     yield group if widths else []
 
 
-def _lines(row: list[str], columns: list[int], widths: list[int], layout: Layout) -> Iterator[str]:
-    wrapped = [_wrap(printable(row[column]), widths[column]) for column in columns]
-    for pieces in zip_longest(*wrapped, fillvalue=""):
-        padded = [
-            piece + padding if column in layout.text_columns else padding + piece
-            for column, piece in zip(columns, pieces, strict=True)
-            for padding in [" " * (widths[column] - cell_len(piece))]
-        ]
-        yield GAP.join(padded).rstrip()
-
-
-def _wrap(text: str, width: int) -> list[str]:
-    if cell_len(text) <= width and "\n" not in text:
-        return [text]
-    return [piece for line in textwrap.wrap(text, width) for piece in chop_cells(line, width)]
+def _grid(rows: list[list[str]], columns: list[int], widths: list[int], layout: Layout) -> list[str]:
+    """Rich has no heading across columns, so each section is a grid of its own, with the same widths."""
+    grid = Table.grid()
+    for position, column in enumerate(columns):
+        if position:
+            grid.add_column(width=len(GAP))
+        grid.add_column(
+            width=widths[column], justify="left" if column in layout.text_columns else "right", overflow="fold"
+        )
+    for row in rows:
+        grid.add_row(*[cell for column in columns for cell in (None, Text(printable(row[column])))][1:])
+    lines = Console(width=terminal_width(), file=io.StringIO()).render_lines(grid, pad=False)
+    return ["".join(segment.text for segment in line).rstrip() for line in lines]

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from dagster_quasi.assets.audit.trace import TraceRecord
-from dagster_quasi.pipelines.display.layouts import Layout, Section, estimates_layout, plain_layout
-from dagster_quasi.pipelines.display.numbers import cell, is_missing
+from dagster_quasi.assets.layout.layouts import Layout, Section, estimates_layout, plain_layout
+from dagster_quasi.assets.layout.numbers import cell, is_missing
 from dagster_quasi.pipelines.display.terminal import paragraph, text_table
 
 
@@ -23,7 +23,7 @@ def trace_text(records: list[TraceRecord], level: float) -> str:
             parts.append(text_table(_detail_layout(str(table), pd.DataFrame([row["values"] for row in rows]))))
         elif kind in _WRITERS:
             heading, write = _WRITERS[kind]
-            parts.append("\n".join([heading] * bool(heading) + [line for row in rows for line in write(row)]))
+            parts.append("\n".join([heading, *(line for row in rows for line in write(row))]).lstrip("\n"))
         else:
             values = pd.DataFrame([row["values"] for row in rows])
             parts.append(text_table(plain_layout(kind.replace("_", " ").capitalize(), values)))
@@ -89,7 +89,12 @@ def _condition(row: TraceRecord) -> Iterator[str]:
     yield paragraph(f"{verdict:8} {row['condition']}", "  ")
 
 
+def _explanation(row: TraceRecord) -> Iterator[str]:
+    yield paragraph(f"{row['design']}: {row['text']}", "  ")
+
+
 _WRITERS = {
+    "explanation": ("What the designs make of it", _explanation),
     "revision": ("", _revision),
     "step": ("Steps, from the estimates back", _step),
     "file": ("Files", _file),

@@ -5,10 +5,10 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.revisions import open_revision
 from dagster_quasi.assets.store.locations import write_bytes
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study_assets import materialized, plain_failures, progress, study_asset
+from dagster_quasi.assets.vintages.revisions import open_revision
 
 
 def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from dagster_quasi.assets.revisions import Revision, open_revision, published_vintages
+from dagster_quasi.assets.layout.layouts import Layout, Section, interval, setting
+from dagster_quasi.assets.layout.numbers import beside_error, number
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.revisions import Revision, open_revision, published_vintages
 from dagster_quasi.estimation.plots import BLUE, GREY, Plot, label, new_figure
-from dagster_quasi.pipelines.display.layouts import Layout, Section, interval, setting
-from dagster_quasi.pipelines.display.numbers import beside_error, number
 
 MOST_VINTAGES, MOST_PANELS = 24, 6
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dagster_quasi.assets.resources import DaskCluster, vintage_partitions
-    from dagster_quasi.assets.revisions import read_table
+    from dagster_quasi.assets.vintages.revisions import read_table
     from dagster_quasi.pipelines.component import StudyComponent
     from dagster_quasi.pipelines.definitions import study_definitions
 
@@ -15,7 +15,7 @@ __all__ = ["DaskCluster", "StudyComponent", "read_table", "study_definitions", "
 _HOMES = {
     "DaskCluster": "assets.resources",
     "StudyComponent": "pipelines.component",
-    "read_table": "assets.revisions",
+    "read_table": "assets.vintages.revisions",
     "study_definitions": "pipelines.definitions",
     "vintage_partitions": "assets.resources",
 }

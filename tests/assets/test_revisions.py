@@ -10,11 +10,10 @@ import pytest
 from dagster_quasi import read_table
 from dagster_quasi.assets.audit.history import history
 from dagster_quasi.assets.audit.verify import verify
-from dagster_quasi.assets.steps.execution import Execution
-from dagster_quasi.assets.steps.publishing import publish
 from dagster_quasi.assets.store.store import DamagedStore
 from dagster_quasi.assets.study.loading import load_study, open_project
-from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
+from dagster_quasi.assets.vintages.publishing import publish, start_vintage
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.errors import InputError
 from support.pipeline import edit, put, revision, small_study, units
 from support.studies import run_study
@@ -24,9 +23,7 @@ RELEASED_STORE = Path(__file__).parent / "store_v1"
 
 def start(study, vintage="v1"):
     project = load_study(study)
-    snapshot = plan_snapshot(project, vintage)
-    keep_inputs(project, snapshot)
-    return project, Execution(study=project.study, snapshot=snapshot, store=project.store, data=project.data)
+    return project, start_vintage(project, vintage)
 
 
 def recomputed(study, vintage="v1"):
@@ -89,6 +86,37 @@ def test_an_edited_model_file_gives_a_new_revision(study):
     assert history(open_project(study))["changed"].iloc[-1] == "model files (gain)"
     (study / "algo.py").unlink()
     assert problems(study) == []
+
+
+@pytest.mark.parametrize("opened", ["Path(__file__).with_name('cutoff.txt')", "Path('model/cutoff.txt')"])
+def test_a_model_is_run_again_when_a_file_that_it_lists_changes(study, opened):
+    model = {"python": "model/algo.py:gain", "features": ["x"], "files": ["model/cutoff.txt", "model/shift.py"]}
+    rule = {"sql": "gain >= 0", "inputs": ["x"], "models": {"gain": model}}
+    edit(study, rule=rule, designs={"qps": {"deltas": [0.1], "draws": 50}})
+    (study / "model").mkdir()
+    (study / "model" / "algo.py").write_text(
+        "from pathlib import Path\nfrom shift import SHIFT\n"
+        f"def gain(frame):\n    return frame['x'] - float({opened}.read_text()) - SHIFT\n"
+    )
+    for cutoff, shift in [(0, 0), (1, 0), (1, -0.5)]:
+        (study / "model" / "cutoff.txt").write_text(str(cutoff))
+        (study / "model" / "shift.py").write_text(f"SHIFT = {shift}")
+        assert run_study(study)["decisions"]["recommended"].sum() == (units()["x"] >= cutoff + shift).sum()
+    assert history(open_project(study))["changed"].iloc[-2] == "model files (gain/model/cutoff.txt)"
+    edit(study, rule={**rule, "models": {"gain": {**model, "files": ["model/shift.py"]}}})
+    with pytest.raises(InputError, match=r"can't find cutoff.txt. List it in the model's `files`"):
+        run_study(study)
+    shutil.rmtree(study / "model")
+    assert problems(study) == []
+
+
+def test_a_revision_opens_though_a_later_release_would_refuse_its_study(study):
+    manifest = revision(study).manifest
+    settings = {**manifest.snapshot.settings, "level": 0.2, "designs": {"qps": {"trim": 0.9}, "gone": {"type": "x"}}}
+    snapshot = manifest.snapshot.model_copy(update={"settings": settings})
+    opened = Revision(revision(study).store, manifest.model_copy(update={"snapshot": snapshot}))
+    assert (opened.study.level, opened.study.designs["qps"].trim, opened.study.rule.sql) == (0.2, 0.9, "x >= 0")
+    assert len(opened.designs[0][1].tables["estimates"]) == len(read_table(study, "estimates"))
 
 
 def test_earlier_revisions_read_back_unchanged_even_while_the_study_is_broken(study):

@@ -27,6 +27,11 @@ def materializations(result):
     return {"/".join(event.asset_key.path[1:]): event.materialization for event in events}
 
 
+def failure(result):
+    event = result.get_step_failure_events()[0]
+    return event.step_failure_data.user_failure_data.description
+
+
 @pytest.fixture
 def instance():
     with dg.DagsterInstance.ephemeral() as made:
@@ -60,13 +65,17 @@ def test_assets_carry_metadata_checks_lineage_and_versions(tmp_path, instance):
     assert (later["scores"].metadata["reused"].value, later["designs/qps"].metadata["reused"].value) == (True, False)
 
 
-def test_a_few_assets_publish_nothing(tmp_path, instance):
+def test_a_few_assets_record_the_steps_that_they_need_and_publish_nothing(tmp_path, instance):
     study = small_study(tmp_path, {"v1": units()})
-    assert materialize(study, instance, only=["panel", "scores"]).success
-    assert not materialize(study, instance, only=["revision"]).success
+    result = materialize(study, instance, only=["panel", "scores"])
+    assert set(materializations(result)) == {"snapshot", "sources/units", "panel", "scores"}
+    assert instance.get_materialized_partitions(key("sources/units")) == {"v1"}
+    result = materialize(study, instance, only=["revision"])
+    assert "Nothing was published, because decisions is out of date" in failure(result)
     assert open_project(study).store.vintages() == []
 
 
+@pytest.mark.system
 def test_the_multiprocess_executor_gives_the_same_tables(tmp_path):
     study = small_study(tmp_path / "study", {"v1": units()}, designs={"qps": {"deltas": [0.1]}})
     (tmp_path / "defs.py").write_text(
@@ -133,7 +142,7 @@ def test_the_sensor_goes_by_content(tmp_path, instance):
         growing = put(study, "v2", units(rows).drop(columns="y"))
         assert watcher.tick() == []
     assert watcher.tick() == ["v2"]
-    assert not materialize(study, instance, "v2").success
+    assert "the panel has no column 'y'" in failure(materialize(study, instance, "v2"))
     growing.touch()
     assert watcher.settle() == []
     put(study, "v2", units())

@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
+from dagster_quasi.assets.layout.layouts import Layout, Section
+from dagster_quasi.assets.layout.numbers import beside_error, number
 from dagster_quasi.pipelines.display.latex import escape, latex_table
-from dagster_quasi.pipelines.display.layouts import Layout, Section
-from dagster_quasi.pipelines.display.numbers import beside_error, number
 from dagster_quasi.pipelines.display.papers import paper_layouts
 from dagster_quasi.pipelines.display.terminal import text_table
 from support.pipeline import revision, small_study
@@ -30,6 +30,12 @@ def test_an_estimate_is_rounded_far_inside_its_error(value, error):
 def test_any_table_fits_80_columns(rows):
     printed = text_table(Layout("", rows[0], [Section("", rows[1:])]))
     assert max(map(cell_len, printed.split("\n"))) <= 80
+
+
+def test_text_is_set_to_the_left_and_numbers_to_the_right():
+    layout = Layout("T", ["name", "n"], [Section("a", [["  [bold]x", "1"]]), Section("b", [["y", "1,000"]])], ["Note."])
+    expected = ["T", "name           n", "-" * 16, "a", "  [bold]x      1", "", "b", "y          1,000", "", "Note."]
+    assert text_table(layout).split("\n") == expected
 
 
 def test_latex_specials_are_escaped():

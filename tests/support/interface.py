@@ -8,10 +8,10 @@ from pydantic import BaseModel
 
 import dagster_quasi
 from dagster_quasi import estimation
-from dagster_quasi.assets.designs import DESIGNS
-from dagster_quasi.assets.sources import FORMATS
+from dagster_quasi.assets.preparation.analysis import ModelOptions, RuleOptions
 from dagster_quasi.assets.sources.hcris.cells import Cell
-from dagster_quasi.assets.study.schema import ModelOptions, RuleOptions, ScheduleOptions, SensorOptions, Study
+from dagster_quasi.assets.study.plugins import DESIGNS, FORMATS
+from dagster_quasi.assets.study.schema import ScheduleOptions, SensorOptions, Study
 from dagster_quasi.pipelines.cli import app
 
 

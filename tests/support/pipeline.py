@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from dagster_quasi.assets.revisions import open_revision
 from dagster_quasi.assets.study.loading import open_project
+from dagster_quasi.assets.vintages.revisions import open_revision
 from support.studies import write_study
 
 KEYS = {

@@ -7,8 +7,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dagster_quasi.assets.sources import FORMATS
 from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.study.plugins import FORMATS
 
 
 @dataclass

@@ -60,9 +60,9 @@ def run_study(study, **folders):
 
     It takes a fraction of the time of `quasi run`, and bad input raises `InputError`.
     """
-    from dagster_quasi.assets.steps.publishing import run_vintage
     from dagster_quasi.assets.study.loading import load_study
     from dagster_quasi.assets.vintages.folders import list_vintages
+    from dagster_quasi.assets.vintages.publishing import run_vintage
 
     project = load_study(study, **folders)
     return [run_vintage(project, vintage) for vintage in list_vintages(project)][-1].tables

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from dagster_quasi.assets.sources.base import Source
-from dagster_quasi.assets.study.options import as_list
+from dagster_quasi.assets.steps.options import as_list
 
 ColumnType = Literal["text", "number", "integer", "boolean", "date", "timestamp", "ccn"]
 

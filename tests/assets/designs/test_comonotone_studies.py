@@ -46,7 +46,8 @@ def test_a_study_with_no_rule_gives_the_functions_tables(tmp_path):
 
     result = comonotone_effects(frame.set_index("code"), outcomes="y", treatment="d", **design)
     for name in ["estimates", "unit_effects", "policies", "curves", "neighbors"]:
-        pd.testing.assert_frame_equal(tables[name], result.tidy(name), check_dtype=False)
+        expected = result.tidy(name) if name == "neighbors" else result.tidy(name).assign(design="comonotone")
+        pd.testing.assert_frame_equal(tables[name], expected, check_dtype=False)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dagster_quasi.assets.steps.plan import plan_steps
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.estimation import Rule, qps_effects
 from dagster_quasi.estimation.errors import InputError
@@ -30,15 +29,16 @@ def test_a_study_gives_the_same_tables_as_the_plain_function(tmp_path):
     tables = run_study(write_study(tmp_path, shuffled, id="unit", rule=rule, designs={"qps": options}, **shared))
     expected = qps_effects(units.set_index("unit"), Rule(**rule), **shared, **options)
     for name in ("estimates", "balance", "tests", "policies"):
-        pd.testing.assert_frame_equal(tables[name].convert_dtypes(), expected.tidy(name).convert_dtypes(), rtol=1e-9)
+        table = expected.tidy(name).assign(design="qps")
+        pd.testing.assert_frame_equal(tables[name].convert_dtypes(), table.convert_dtypes(), rtol=1e-9)
     scores = tables["scores"].sort_values(["delta", "unit"], ignore_index=True)
     pd.testing.assert_frame_equal(scores, expected.tidy("scores"), check_dtype=False, atol=1e-12)
 
 
 def test_the_scores_depend_on_nothing_that_only_the_estimates_read(tmp_path):
     def scores_step(**changes):
-        steps = plan_steps(load_study(write_study(tmp_path, **STUDY | changes)).study)
-        return next((step.settings, step.columns) for step in steps if step.name == "scores")
+        node = load_study(write_study(tmp_path, **STUDY | changes)).plan.nodes["scores"]
+        return node.code_version, node.columns
 
     estimating = {"outcomes": ["age"], "level": 0.9, "controls": ["before"], "cluster": "group"}
     assert scores_step(**estimating, designs={"qps": {"deltas": [0.25], "trim": 0.1}}) == scores_step()

@@ -3,20 +3,19 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.store.records import Manifest, StoredTable
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.store.tables import Tables
-from dagster_quasi.assets.study.document import parse_document
-from dagster_quasi.assets.study.loading import Project, open_project, read_study
+from dagster_quasi.assets.study.loading import Project, open_project
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.study.stored import stored_study
 from dagster_quasi.assets.vintages.folders import in_order
 from dagster_quasi.estimation.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from dagster_quasi.assets.study.schema import Study
 
 
 @dataclass(frozen=True)
@@ -29,10 +28,17 @@ class Revision:
         return Tables(self.store, self.manifest.tables)
 
     @cached_property
-    def study(self) -> "Study":
+    def study(self) -> Study:
         """The study as it was when this revision was made."""
-        snapshot = self.manifest.snapshot
-        return read_study(parse_document(snapshot.study_text, snapshot.study_file))
+        return stored_study(self.manifest.snapshot.settings)
+
+    @cached_property
+    def designs(self) -> list[tuple[Design, DesignResults]]:
+        study, steps = self.study, self.manifest.steps
+        return [
+            (design, DesignResults(name, study.analysis, study.labels, self.store, steps))
+            for name, design in study.designs.items()
+        ]
 
     @property
     def level(self) -> float:

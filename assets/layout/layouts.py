@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from dagster_quasi.pipelines.display.numbers import beside_error, cell, is_missing, number
+from dagster_quasi.assets.layout.numbers import beside_error, cell, is_missing, number
 
 _COLUMN_NOTES = {"n_supported": "`estimate` is a mean over the `n_supported` units; `total_effect` is their sum."}
 
@@ -53,7 +53,7 @@ def interval(row: dict[str, Any]) -> str:
     return " to ".join(beside_error(row[end], row["std_error"]) for end in ("ci_low", "ci_high"))
 
 
-def estimates_layout(title: str, estimates: pd.DataFrame, level: float) -> Layout:
+def estimates_layout(title: str, estimates: pd.DataFrame, level: float, note: str = "") -> Layout:
     """One line an estimate, by design and outcome."""
     sections = []
     for (design, outcome), group in estimates.groupby(["design", "outcome"], sort=False):
@@ -72,8 +72,8 @@ def estimates_layout(title: str, estimates: pd.DataFrame, level: float) -> Layou
     at = "at" if any(row[1] for section in sections for row in section.rows) else ""
     header = ["method", at, "estimate", "s.e.", f"{level * 100:g}% interval", "n"]
     notes = ["* The headline estimate."] if estimates["selected"].any() else []
-    if (estimates["design"] == "comonotone").any():
-        notes.append("A comonotone estimate is a mean over the n supported units only.")
+    if note:
+        notes.append(note)
     if estimates["estimate"].isna().any():
         notes.append("n/a: it could not be formed; the checks say why.")
     return Layout(title, header, sections, notes, text_columns=(0, 1))

@@ -1,0 +1,59 @@
+"""A headline estimate in plain words."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.layout.layouts import interval, setting
+from dagster_quasi.assets.layout.numbers import beside_error, is_missing, number
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Finding:
+    sentence: str
+    reading: str
+    details: list[str]
+
+
+def effect_finding(results: DesignResults, row: Row, treatment: str, population: str, beside: str = "") -> Finding:
+    """Word a row of `estimates`. `beside` follows the sentence on its method."""
+    from dagster_quasi.estimation.inference.checks import WEAK_F
+
+    outcome, name = results.label(row["outcome"]), results.label(treatment)
+    if results.is_binary(treatment):
+        cause = "being recommended by the rule" if treatment == "recommended" else f"the treatment ({name})"
+    else:
+        cause = f"one more unit of {name}"
+    if is_missing(row["estimate"]):
+        return Finding(f"The effect of {cause} on {outcome} could not be estimated.", "The warnings say why.", [])
+    size, level = beside_error(abs(row["estimate"]), row["std_error"]), f"{results.study.level * 100:g}%"
+    verb = "raise" if row["estimate"] >= 0 else "lower"
+    margin = f" ({level} interval for the change: {interval(row)})" if interval(row) else ""
+    sentence = f"{cause[0].upper()}{cause[1:]} is estimated to {verb} {outcome} by {size}{margin}."
+    at = f" at {setting(row)}" if setting(row) else ""
+    basis = f"Method {row['method']}{at}, on {number(row['n'])} units. {beside}".strip()
+    details = [f"It applies to {population}.", basis]
+    if not is_missing(row["first_stage_f"]) and row["first_stage_f"] < WEAK_F:
+        details.append(
+            f"The first stage is weak (F = {number(row['first_stage_f'], 2)}), so distrust this interval. "
+            + _robust_set(row)
+        )
+    return Finding(sentence, _reading(row), details)
+
+
+def _reading(row: Row) -> str:
+    if is_missing(row["ci_low"]):
+        return "No interval could be formed."
+    if row["ci_low"] <= 0 <= row["ci_high"]:
+        return "The interval includes zero, so the data don't settle whether there is an effect, or its sign."
+    return "The interval excludes zero."
+
+
+def _robust_set(row: Row) -> str:
+    if is_missing(row["ar_shape"]):
+        return ""
+    low, high = number(row["ar_low"], 3), number(row["ar_high"], 3)
+    shapes = {"interval": f"{low} to {high}", "two_rays": f"below {low} or above {high}", "whole_line": "every value"}
+    return f"The Anderson–Rubin set, which allows for that, is: {shapes[row['ar_shape']]}."

@@ -1,0 +1,64 @@
+"""What a design is given to show: its own stored tables, and the study as it was."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from dagster_quasi.assets.preparation.analysis import Analysis
+from dagster_quasi.assets.steps.context import UNIT_TABLES
+from dagster_quasi.assets.store.records import StepRecord, ancestors
+from dagster_quasi.assets.store.store import Store
+from dagster_quasi.assets.store.tables import Tables, Workspace
+from dagster_quasi.estimation.database import connect, find_column, identifier
+
+
+@dataclass(frozen=True)
+class DesignResults:
+    name: str  # under `designs`
+    study: Analysis
+    labels: Mapping[str, str]
+    store: Store
+    records: Mapping[str, StepRecord]
+
+    @cached_property
+    def steps(self) -> list[str]:
+        """The steps that the design made or shares."""
+        own = [name for name in self.records if name.split("/")[:2] == ["designs", self.name]]
+        before = ancestors(self.records, *(name for name in UNIT_TABLES if name in self.records))
+        return [name for name in self.records if name in ancestors(self.records, *own) - before]
+
+    @cached_property
+    def tables(self) -> Tables:
+        """Its own rows, under the tables' plain names. Each is loaded on first use."""
+        records = (self.records[step] for step in self.steps)
+        return Tables(self.store, {name.split("/")[0]: each for r in records for name, each in r.tables.items()})
+
+    @property
+    def notes(self) -> Mapping[str, Any]:
+        """The notes of the step that made its estimates."""
+        return self.records[f"designs/{self.name}"].notes
+
+    def label(self, column: str) -> str:
+        """Return a column's name for print."""
+        return self.labels.get(column, column)
+
+    def labelled(self, table: str) -> pd.DataFrame:
+        return with_labels(self.tables[table], self.labels)
+
+    def is_binary(self, name: str) -> bool:
+        for table in reversed(UNIT_TABLES):
+            stored = self.records[table].main_table if table in self.records else None
+            if stored and (column := find_column(name, stored.columns)):
+                with Workspace(self.store) as workspace, connect() as connection:
+                    zero_or_one = f"bool_and(TRY_CAST({identifier(column)} AS DOUBLE) IN (0, 1))"
+                    query = f"SELECT {zero_or_one} FROM {workspace.scan(stored)}"
+                    return bool(connection.execute(query).fetchall()[0][0])
+        return False
+
+
+def with_labels(frame: pd.DataFrame, labels: Mapping[str, str]) -> pd.DataFrame:
+    named = [column for column in ("outcome", "covariate", "variable") if column in frame]
+    return frame.assign(**{name: frame[name].map(lambda x: labels.get(x, x), na_action="ignore") for name in named})

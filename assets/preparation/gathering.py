@@ -1,0 +1,60 @@
+"""The steps that gather what the designs made: each table's rows, and all the verdicts."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
+from dagster_quasi.assets.store.records import Snapshot
+from dagster_quasi.assets.store.tables import to_frame
+from dagster_quasi.estimation.results import Check, checks_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stack(Step):
+    table: Table
+    makers: list[str]
+
+    @property
+    def description(self) -> str:
+        return f"The `{self.table.name}` rows of every design."
+
+    @property
+    def tables(self) -> list[Table]:
+        return [self.table]
+
+    @property
+    def upstream(self) -> list[str]:
+        return self.makers
+
+    def compute(self, context: StepContext) -> StepOutput:
+        parts = [stored for record in context.upstream.values() if (stored := record.tables.get(self.name))]
+        if len(parts) == 1:
+            return StepOutput(tables={self.name: parts[0]})
+        frames = [to_frame(context.workspace.arrow(part)) for part in parts] or [pd.DataFrame(columns=["design"])]
+        return StepOutput(tables={self.name: pd.concat(frames, ignore_index=True)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class GatherChecks(Step):
+    """Every verdict on this vintage. This table is the record; Dagster's checks show the last run's."""
+
+    checked: list[str]
+
+    tables = (Table("checks", "check subject"),)
+
+    @property
+    def upstream(self) -> list[str]:
+        return self.checked
+
+    def from_snapshot(self, snapshot: Snapshot) -> list[Check]:
+        return snapshot.checks
+
+    def compute(self, context: StepContext) -> StepOutput:
+        by_step = {"snapshot": context.given} | {name: record.checks for name, record in context.upstream.items()}
+        table = pd.concat([checks_table(each).assign(step=name) for name, each in by_step.items()], ignore_index=True)
+        shared = table.duplicated(["check", "subject"], keep=False)
+        owner = table["step"].astype("str").str.replace(r"^(designs|sources)/", "", regex=True)
+        table["subject"] = table["subject"].mask(shared, owner + ": " + table["subject"])
+        return StepOutput(tables={"checks": table})

@@ -1,0 +1,98 @@
+"""From a study to its graph of steps."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.preparation.decisions import Decide
+from dagster_quasi.assets.preparation.gathering import GatherChecks, Stack
+from dagster_quasi.assets.preparation.panel import BuildPanel
+from dagster_quasi.assets.preparation.reading import ReadSource, source_step_name
+from dagster_quasi.assets.preparation.subset import Subset
+from dagster_quasi.assets.preparation.summary import Summarize
+from dagster_quasi.assets.steps.graph import Node, Plan, full_key
+from dagster_quasi.assets.steps.step import Step, Table
+from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.estimation.errors import InputError
+
+Nodes = dict[str, Node]
+
+
+def plan_steps(study: Study) -> Plan:
+    nodes: Nodes = {}
+    for name, source in study.sources.items():
+        step = ReadSource(source=name, options=source.without(*source.location_keys))
+        nodes[step.name] = Node(name=source_step_name(name), step=step, block=("sources", name))
+    _add(nodes, BuildPanel(sql=study.panel, id=study.id, sources=list(study.sources)))
+    if study.rule:
+        _add(nodes, Decide(rule=study.rule))
+    _add(nodes, Summarize.of(study.analysis))
+    # A design under its type's own name comes first, so that its tables keep their plain names when others join.
+    for name, design in sorted(study.designs.items(), key=lambda item: item[1].type not in (None, item[0])):
+        with own_keys(name, design):
+            _add_design(nodes, name, design.among(list(study.designs.values())), study)
+    for stack in _stacks(nodes, list(study.designs)):
+        _add(nodes, stack)
+    _add(nodes, GatherChecks(checked=[name for name, node in nodes.items() if node.step.checks]))
+    named_treatment = study.treatment or (study.rule and study.rule.recorded)
+    return Plan(
+        nodes=nodes,
+        id_column=study.id_column,
+        decided=["recommended", *study.rule.outputs] if study.rule else [],
+        implied_keys=[] if named_treatment else ["treatment"],
+    )
+
+
+@contextmanager
+def own_keys(name: str, design: Design) -> Iterator[None]:
+    """Turn an error about one of a design's options, such as `draws`, into one about `designs.NAME.draws`."""
+    try:
+        yield
+    except InputError as error:
+        raise error.but(key=error.key and full_key(error.key, ("designs", name), vars(design))) from None
+
+
+def _add(nodes: Nodes, step: Step) -> None:
+    if step.name in nodes:
+        raise InputError(f"two steps make a table {step.name!r}.", "Keep one of their designs.", key="designs")
+    nodes[step.name] = Node(name=step.name, step=step)
+
+
+def _add_design(nodes: Nodes, name: str, design: Design, study: Study) -> None:
+    renamed: dict[str, str] = {}
+
+    def place(step: Step, within: str | None) -> str:
+        node = Node(
+            name=step.name,
+            step=step,
+            renamed=dict(renamed),
+            within=within,
+            block=("designs", name),
+            options=list(vars(design)),
+        )
+        if any(table.is_stacked for table in step.tables):
+            part = "" if "estimates" in node.tables else f"/{step.name}"
+            node = replace(node, name=f"designs/{name}{part}", design=name)
+        elif twin := next((each for each in nodes.values() if each.does_the_same_as(node)), None):
+            return twin.name
+        elif step.name in nodes:
+            node = replace(node, name=f"{step.name}/{name}")
+        node.columns  # noqa: B018 - refuses SQL that can't be read
+        nodes[node.name] = node
+        return node.name
+
+    within = place(Subset(where=design.where), None) if design.where else None
+    for step in design.steps(study.analysis):
+        renamed[step.name] = place(step, within)
+
+
+def _stacks(nodes: Nodes, designs: list[str]) -> list[Stack]:
+    makers: dict[str, dict[str, Table]] = {}
+    for node in sorted((each for each in nodes.values() if each.design), key=lambda n: designs.index(str(n.design))):
+        for table in node.step.tables:
+            makers.setdefault(table.name, {})[node.name] = table
+    return [
+        Stack(table=Table(name, unit_values=any(each.per_unit for each in parts.values())), makers=list(parts))
+        for name, parts in makers.items()
+    ]

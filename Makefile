@@ -4,14 +4,21 @@ BIN := .venv/bin
 # Setuptools warns that a folder could shadow the package. Ours install under `dagster_quasi`, so none can.
 INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-system test-all lint bench
 
 demo: .venv/.core
 	$(BIN)/quasi demo
 
 # Two workers with one numerical thread each: more of either only competes with the runs that the tests start.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --maxschedchunk 1
+
 test: .venv/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --maxschedchunk 1
+	$(PYTEST) -m 'not system'
+
+test-system: .venv/.dev
+	$(PYTEST) -m system
+
+test-all: test test-system
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

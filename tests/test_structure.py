@@ -1,13 +1,14 @@
 """What holds across the three folders: the direction of imports, and the names that releases have promised."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
 import pytest
 
 from support.interface import flag_lines, key_lines, python_lines, released
-from support.studies import REPOSITORY
+from support.studies import FOLDERS, REPOSITORY
 
 DESIGNS = {"qps", "comonotone", "copula", "kink"}
 
@@ -57,3 +58,35 @@ def test_a_design_is_an_attribute_of_its_package_before_any_import():
 @pytest.mark.parametrize(("kind", "lines"), [("python", python_lines), ("key", key_lines), ("flag", flag_lines)])
 def test_released_names_and_defaults_are_kept(kind, lines):
     assert released(kind) - set(lines()) == set()
+
+
+def module_of(file):
+    return "dagster_quasi." + file.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+
+@pytest.mark.parametrize("level", ["file", "folder"])
+def test_imports_form_no_cycle(level):
+    """Imports in functions and under `TYPE_CHECKING` count too."""
+    edges = [edge for folder in FOLDERS for edge in imports(folder)]
+    files = {module_of(file): file for file, _ in edges}
+    graph = {}
+    for file, imported in edges:
+        if target := files.get(imported) or files.get(imported.rpartition(".")[0]):
+            ends = [each if level == "file" else "/".join(each.split("/")[:-1][:2]) for each in (file, target)]
+            # The top of `estimation` holds both what all its folders share and, in `__init__`, their public names.
+            if ends[0] != ends[1] and not (level == "folder" and file == "estimation/__init__.py"):
+                graph.setdefault(ends[0], set()).add(ends[1])
+    assert len(graph) > 15
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_engine_knows_no_study_and_no_design():
+    above = [f"dagster_quasi.assets.{name}" for name in ("study", "designs", "preparation", "sources", "vintages")]
+    assert importers("assets/steps", *above) | importers("assets/store", *above) == set()
+
+
+def test_a_designs_name_stays_in_its_own_modules():
+    for file in (file for folder in ("assets", "pipelines") for file in (REPOSITORY / folder).rglob("*.py")):
+        tests = (node for node in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(node, ast.Compare))
+        named = {each.value for test in tests for each in ast.walk(test) if isinstance(each, ast.Constant)} & DESIGNS
+        assert {name for name in named if not file.stem.startswith(name)} == set(), file

@@ -25,6 +25,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.system
 def test_the_template_gives_the_reference_figures_and_accounts_for_them(tmp_path, reference_data):
     study, data = tmp_path / "cares", reference_data / "hospitals"
     quasi("init", "cares", study)

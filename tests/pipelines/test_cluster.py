@@ -41,6 +41,7 @@ def cluster(workers):
         yield address, client, processes
 
 
+@pytest.mark.system
 def test_a_cluster_gives_the_local_tables_even_when_a_worker_is_killed(tmp_path):
     frame = units(16_000)
     forest = RandomForestRegressor(10, max_depth=6, random_state=0).fit(
@@ -69,6 +70,7 @@ def test_a_cluster_gives_the_local_tables_even_when_a_worker_is_killed(tmp_path)
     assert_same_tables(revision(study).tables, run_study(study, results=tmp_path / "local"))
 
 
+@pytest.mark.system
 def test_a_scheduler_that_cannot_be_reached_is_named(tmp_path):
     address = f"tcp://127.0.0.1:{free_port()}"
     assert f"{address} can't be reached" in quasi("run", small_study(tmp_path), "--dask", address, status=2).stderr
@@ -94,6 +96,7 @@ def bucket(monkeypatch, tmp_path):
         yield root
 
 
+@pytest.mark.system
 def test_object_storage_gives_the_same_tables_and_survives_a_kill(tmp_path, bucket):
     assert [write_new(bucket / "once", content) for content in (b"first", b"second")] == [True, False]
     expected = run_study(small_study(tmp_path / "local", {"Q1, 2020": units()}))

@@ -33,6 +33,7 @@ def assert_finished(study):
     assert_same_tables(revision(study).tables, run_study(study, results=study.parent / "undisturbed"))
 
 
+@pytest.mark.system
 def test_killed_runs_lose_nothing_and_the_next_one_finishes(study, tmp_path):
     log = tmp_path / "log"
     for moment in ("Running vintage", "scores: computing", "checks: computing"):
@@ -45,6 +46,7 @@ def test_killed_runs_lose_nothing_and_the_next_one_finishes(study, tmp_path):
         assert all(run.is_finished for run in instance.get_runs())
 
 
+@pytest.mark.system
 def test_a_write_that_fails_publishes_nothing(study):
     def limit_files():  # the kernel then fails larger writes part-way, as a full disk does
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -58,6 +60,7 @@ def test_a_write_that_fails_publishes_nothing(study):
     assert_finished(study)
 
 
+@pytest.mark.system
 def test_two_runs_at_once_give_one_revision(study, tmp_path):
     logs = [tmp_path / "one", tmp_path / "other"]
     with (

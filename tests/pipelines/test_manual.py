@@ -8,7 +8,6 @@ import subprocess
 
 import pytest
 
-from dagster_quasi.assets.steps.plan import plan_steps
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.pipelines.report.page import Report
 from dagster_quasi.pipelines.templates import template_names, write_template
@@ -40,6 +39,7 @@ def follow(page, folder, **settings):
     return printed
 
 
+@pytest.mark.system
 def test_the_readme(tmp_path):
     """In a copy of the project. It borrows this environment's libraries, so that nothing is downloaded."""
     copy_project(tmp_path, "Makefile", "tests")
@@ -62,6 +62,7 @@ def test_the_readme(tmp_path):
     assert headline["ci_low"] < 2 < headline["ci_high"]
 
 
+@pytest.mark.system
 def test_the_tutorial(tmp_path, reference_data):
     (tmp_path / "Downloads").mkdir()
     for file in (reference_data / "hospitals").glob("*/*"):
@@ -73,12 +74,13 @@ def test_the_tutorial(tmp_path, reference_data):
 
 
 @pytest.mark.parametrize("template", [name for name in template_names() if name != "cares"])
+@pytest.mark.system
 def test_a_template_runs_as_written_and_its_report_opens(tmp_path, template):
     write_template(template, tmp_path)
     tables, project = run_study(tmp_path), load_study(tmp_path)
     assert tables["estimates"].query("selected")[["estimate", "ci_low"]].notna().all(axis=None)
     assert released(f"column {template}") - set(column_lines(template, tables)) == set()
-    declared = {(step.name, check) for step in plan_steps(project.study) for check in step.checks}
+    declared = {(name, check) for name, node in project.plan.nodes.items() for check in node.step.checks}
     assert set(tables["checks"].query("step != 'snapshot'")[["step", "check"]].itertuples(index=False)) <= declared
     (tmp_path / "report.html").write_text(Report(project, revision(tmp_path)).html())
     text = assert_report_opens(tmp_path / "report.html")

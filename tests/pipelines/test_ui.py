@@ -1,6 +1,7 @@
 """The real daemon and web server, as `quasi ui` starts them."""
 
 import dagster as dg
+import pytest
 
 from dagster_quasi.assets.study.loading import open_project
 from support.pipeline import (
@@ -17,6 +18,7 @@ from support.pipeline import (
 from support.studies import BIN, run_study
 
 
+@pytest.mark.system
 def test_a_new_vintage_and_a_tick_each_start_a_run_that_the_ui_shows(tmp_path):
     automation = {"sensor": {"interval": 1, "settle": 1}, "schedule": {"cron": "* * * * *"}}
     study, port = small_study(tmp_path / "study", {"v0": units()}, **automation), free_port()

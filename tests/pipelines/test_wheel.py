@@ -44,6 +44,7 @@ def run(command, installed, folder):
     return done
 
 
+@pytest.mark.system
 def test_the_wheel_holds_every_file(installed):
     def files(root):
         found = (file for name in FOLDERS for file in (root / name).rglob("*") if file.is_file())
@@ -53,6 +54,7 @@ def test_the_wheel_holds_every_file(installed):
     assert (installed / "dagster_quasi" / "py.typed").exists()
 
 
+@pytest.mark.system
 def test_the_demo_finds_the_truth_beside_a_users_own_assets_module(installed, tmp_path):
     (tmp_path / "assets.py").write_text("raise ImportError('this is the user\\'s own module')")
     where = run("python -c 'import dagster_quasi.assets as found; print(found.__file__)'", installed, tmp_path).stdout
@@ -65,6 +67,7 @@ def test_the_demo_finds_the_truth_beside_a_users_own_assets_module(installed, tm
     assert verdicts == {("ols", "misses it"), ("qps_iv", "covers it"), ("qps_iv_corrected", "covers it")}
 
 
+@pytest.mark.system
 def test_a_dg_project_scaffolds_checks_and_launches_studies(installed, tmp_path):
     defs = tmp_path / "src" / "office" / "defs"
     defs.mkdir(parents=True)

@@ -21,6 +21,7 @@ class Plot:
     title: str
     caption: str
     figure: "Figure"
+    shows_units: bool = False  # a mark for each unit, which a study's report and Dagster leave out unless asked
 
     def save(self, path: str | Path) -> None:
         """Write the figure in the format that the extension names: PDF, SVG or PNG."""

@@ -9,6 +9,8 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator, Field, field_validator
 
 from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.sources.ccn import CCN
+from dagster_quasi.assets.sources.reading.codes import Code
 from dagster_quasi.assets.sources.reading.conversion import select_known
 from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, Reader, reading
@@ -24,6 +26,11 @@ MEASURES = {
     "covid_icu": "staffed_icu_adult_patients_confirmed_and_suspected_covid_7_day_sum",
     "covid_icu_confirmed": "staffed_icu_adult_patients_confirmed_covid_7_day_sum",
 }
+_PART_OF = {
+    "covid_inpatients_confirmed": ["covid_inpatients"],
+    "covid_icu": ["covid_inpatients"],
+    "covid_icu_confirmed": ["covid_icu", "covid_inpatients_confirmed"],
+}
 _KEYS = {"facility": ("hospital_pk", "text"), "week": ("collection_week", "date"), "ccn": ("ccn", "ccn")}
 
 
@@ -36,7 +43,8 @@ def _as_week(value: Any) -> Any:
 
 
 class HhsSource(FileSource):
-    version: ClassVar[str] = "1"
+    version: ClassVar[str] = "2"
+    codes: ClassVar[tuple[Code, ...]] = (CCN,)
     check_names: ClassVar[tuple[str, ...]] = (
         *FILE_CHECKS,
         "week",
@@ -144,6 +152,19 @@ def _value_checks(reader: Reader, measures: dict[str, str]) -> Iterator[Check]:
         yield _counted(
             "suppressed_values", name, hidden, finding, "It is taken as missing, so small counts are absent."
         )
-        yield _counted(
-            "impossible_values", name, negative, f"facilities have a negative {name}", "It is taken as missing."
+        yield _impossible_check(reader, name, negative)
+
+
+def _impossible_check(reader: Reader, name: str, negative: int) -> Check:
+    """Count negative values, and counts of patients above the count that includes them."""
+    wholes = _PART_OF.get(name, [])
+    above = " OR ".join(f"{name} > {whole} AND {whole} >= 0" for whole in wholes) or "false"
+    ccns = [ccn for (ccn,) in reader.run(f"SELECT ccn FROM used WHERE {above} ORDER BY ccn")]
+    findings = [f"{negative:,} facilities have a negative {name}, which is taken as missing."] if negative else []
+    if ccns:
+        findings.append(
+            f"{len(ccns):,} facilities have {name} above {' or '.join(wholes)}, of which it is a part "
+            f"(CCN {', '.join(ccns[:3])}). They are used as filed: correct or exclude them in `panel`."
         )
+    message = " ".join(findings) or f"No facility has an impossible {name}."
+    return Check.verdict("impossible_values", name, warn=bool(findings), value=negative + len(ccns), message=message)

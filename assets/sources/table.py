@@ -6,27 +6,35 @@ from pathlib import Path
 from typing import ClassVar
 
 from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.sources.ccn import CCN
+from dagster_quasi.assets.sources.reading.codes import Code
+from dagster_quasi.assets.sources.reading.file_doubts import file_checks
 from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.raw_table import RawTable
 from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, reading
 from dagster_quasi.assets.sources.reading.stacking import Stacked, stack
+from dagster_quasi.assets.sources.reading.value_doubts import value_checks
 from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.results import Check
 
 
 class TableSource(FileSource):
-    version: ClassVar[str] = "1"
-    check_names: ClassVar[tuple[str, ...]] = (*FILE_CHECKS, "repeated_files", "uneven_columns")
+    version: ClassVar[str] = "2"
+    codes: ClassVar[tuple[Code, ...]] = (CCN,)
+    check_names: ClassVar[tuple[str, ...]] = (*FILE_CHECKS, "repeated_files", "uneven_columns", "doubtful_values")
 
     def read(self, files: Sequence[SourceFile], output: Callable[[str], Path], scratch: Path) -> Reading:
         with reading(self, scratch) as reader:
             parts, copies = _without_copies([part for file in files for part in reader.unpack(file)])
             tables = [reader.open(part) for part in parts]
             self._require_named_columns(tables)
-            stacked = stack(reader, tables, output(""))
+            stacked = stack(reader, tables, target := output(""))
+            doubts = list(value_checks(reader, stacked, target))
+            if len(tables) > 1:
+                doubts += file_checks(reader, tables, stacked, target)
         across_files = [_copies_check(copies), _uneven_check(stacked)] if len(parts) + len(copies) > 1 else []
         return Reading(
-            checks=[*reader.checks(), *across_files],
+            checks=[*reader.checks(), *across_files, *doubts],
             notes={"files": reader.guesses(), "types": stacked.types, "rows": {"read": stacked.rows}},
             ambiguous=stacked.ambiguous,
             not_numeric=stacked.not_numeric,
@@ -65,7 +73,8 @@ def _uneven_check(stacked: Stacked) -> Check:
     listed = "; ".join(f"{name!r} isn't in {files[0]}" for name, files in list(stacked.absent.items())[:5])
     message = (
         f"{len(stacked.absent)} columns are missing from some files, and are empty in those files' rows: {listed}. "
-        "If a column was renamed, map it under the source's `columns`."
+        "If a column was renamed, map it under the source's `columns`; if a file isn't part of the table, narrow "
+        "`files` or `members`."
         if stacked.absent
         else "Every file has the same columns."
     )

@@ -1,6 +1,8 @@
 """Read files through a source format, without a study around it."""
 
+import io
 import tempfile
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +25,10 @@ class Read:
     @property
     def frame(self):
         return self.tables[""].to_pandas()
+
+    @property
+    def warnings(self):
+        return {each.check: each.message for each in self.reading.checks if each.status == "warn"}
 
     def check(self, name, subject=None):
         [found] = [each for each in self.reading.checks if each.check == name and subject in (None, each.subject)]
@@ -51,3 +57,10 @@ def read_text(content, **options):
         path = Path(folder) / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return read_files(path, **options)
+
+
+def zipped(members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()

@@ -29,6 +29,18 @@ _IMPOSSIBLE = {
         "a bed count that is negative, or over three times or under a third of what their bed days imply",
         "They are used as filed: correct or exclude them in `panel`.",
     ),
+    "missing_beds": (
+        "coalesce(beds, 0) = 0 AND (bed_days > 0 OR inpatient_days > 0)",
+        "format('{:,.0f} inpatient days', coalesce(inpatient_days, 0))",
+        "inpatient days or bed days, but no beds",
+        "A hospital with no other report lacks `beds` and `ucc_per_bed`: correct or exclude it in `panel`.",
+    ),
+    "occupancy": (
+        "inpatient_days > bed_days OR inpatient_days < 0 OR bed_days < 0",
+        "format('{:,.0f} inpatient days in {:,.0f} bed days', coalesce(inpatient_days, 0), coalesce(bed_days, 0))",
+        "an occupancy over 1, or negative days",
+        "They are used as filed: correct or exclude them in `panel`.",
+    ),
     "dsh_percentage": (
         "dsh_percentage < 0.025 OR dsh_percentage >= 1",
         "dsh_percentage",

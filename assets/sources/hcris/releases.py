@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from dagster_quasi.assets.sources.base import SourceFile
+from dagster_quasi.assets.sources.reading.archives import Skipped
 from dagster_quasi.assets.sources.reading.conversion import select_known
 from dagster_quasi.assets.sources.reading.raw_table import RawTable
 from dagster_quasi.assets.sources.reading.reader import Reader
@@ -76,9 +77,10 @@ def group(reader: Reader, files: Sequence[SourceFile], *, reports_only: bool = F
     seen: Counter[tuple[str, str]] = Counter()  # files inherited from two vintages can have one name
     for file in files:
         loose = reports_only and _role(file.name)[0] in skipped
-        parts = [file] if loose else list(reader.unpack(file, lambda name: _role(name)[0] not in skipped))
+        parts = [file] if loose else reader.unpack(file, lambda name: _role(name)[0] not in skipped)
         if any(_role(part.name)[0] != "public" for part in parts) and len(parts) > 1:
-            parts = [part for part in parts if _role(part.name)[0] != "public"]  # notes packed beside raw files
+            reader.skipped += [Skipped(part.name, certain=False) for part in parts if _role(part.name)[0] == "public"]
+            parts = [part for part in parts if _role(part.name)[0] != "public"]
         if not parts:
             raise InputError(f"{file.name}: the archive has no RPT file. Download it again.")
         for part in parts:

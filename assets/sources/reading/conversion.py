@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 
-from dagster_quasi.assets.sources.reading.inference import Inference, Plan
-from dagster_quasi.assets.sources.reading.raw_table import UNTYPED, Column, RawTable, shown
+from dagster_quasi.assets.sources.reading.inference import Inference, Plan, Problem, declared_plan
+from dagster_quasi.assets.sources.reading.raw_table import UNTYPED, Column, RawTable
 from dagster_quasi.assets.sources.reading.reader import Reader
-from dagster_quasi.assets.sources.reading.survey import survey
+from dagster_quasi.assets.sources.reading.survey import Example, survey
 from dagster_quasi.estimation.database import identifier
 from dagster_quasi.estimation.errors import InputError
 
+LAST_DAY_FROM_1960 = 30_000  # in 2042; a later count of days is a spreadsheet's
 SQL_TYPES = {
-    **dict.fromkeys(["text", "code", "ccn"], "VARCHAR"),
+    **dict.fromkeys(["text", "code"], "VARCHAR"),
     **dict.fromkeys(["number", "empty"], "DOUBLE"),
     "integer": "BIGINT",
     "boolean": "BOOLEAN",
@@ -29,7 +30,6 @@ _STORED_AS = {
 _EXPECTED = {
     "integer": "a whole number",
     "boolean": "a yes or a no",
-    "ccn": "a CMS certification number of 6 characters",
     "date": "a date",
     "timestamp": "a date and time",
 }
@@ -84,8 +84,7 @@ def _from_text(source: str, plan: Plan) -> str:
         number = f"coalesce(TRY_CAST({x} AS DOUBLE), {number})"
     digits = f"bare_digits({x}, '{plan.decimal}')"
     value = {
-        "code": x,
-        "ccn": f"as_ccn({x})",
+        "code": f"as_{plan.code.type}({x})" if plan.code else x,
         "boolean": f"as_flag({x})",
         "number": f"unless_coded({number})",
         # Digits are cast as they are, since a double would round those of a long identifier.
@@ -103,17 +102,34 @@ def _from_text(source: str, plan: Plan) -> str:
 
 def verify(reader: Reader, table: RawTable, column: Column, plan: Plan) -> None:
     """Refuse a column whose type was asked for, if the plan has a problem or would turn a value into a null."""
+    if column.sql in table.unusable and plan.type != "text":
+        raise InputError(table.unusable[column.sql])
     if plan.problem:
         raise InputError(plan.problem.message(table, column))
     if plan.type == "text" or (plan.type == "number" and is_text(column)) or plan.type == stored_type(column):
         return
     if found := first_misfit(reader, table, column, plan):
         row, value = found
-        remedy = "set the source's `date_format`, " if plan.type in {"date", "timestamp"} else ""
+        remedy = "set the source's `date_format` or `epoch`, " if plan.type in {"date", "timestamp"} else ""
+        expected = plan.code.description if plan.code else _EXPECTED.get(plan.type, "a number")
+        explanation = f"which isn't {expected}. Correct it, {remedy}or add it to the source's `missing` list."
+        raise InputError(Problem("not_numeric", Example(row, value), explanation).message(table, column))
+
+
+def doubts_epoch(reader: Reader, table: RawTable, column: Column) -> bool:
+    """Tell whether numbers declared dates could count days from 1960. Refuse them in a file that would mean that."""
+    if reader.options.epoch or stored_type(column) in {"date", "timestamp"}:
+        return False
+    days = f"TRY_CAST({_as_text(column)} AS DOUBLE)"
+    [(latest,)] = reader.run(f"SELECT max({days}) FROM {table.view} WHERE {days} < 100000", table)
+    if latest is None or latest > LAST_DAY_FROM_1960:
+        return False
+    if not table.counts_days:
         raise InputError(
-            f"{table.place(row)}: column {column.name!r} holds {shown(value)}, which isn't "
-            f"{_EXPECTED.get(plan.type, 'a number')}. Correct it, {remedy}or add it to the source's `missing` list."
+            f"{table.name}: column {column.name!r} is declared a date, but holds numbers with no date format. Set the "
+            "source's `epoch` to the day that they count from: 1960-01-01 in Stata and SAS, 1899-12-30 in Excel."
         )
+    return True
 
 
 def first_misfit(reader: Reader, table: RawTable, column: Column, plan: Plan) -> tuple[int, str] | None:
@@ -143,15 +159,17 @@ def select_known(reader: Reader, table: RawTable, wanted: Mapping[str, tuple[str
     columns = {alias: table.require(name) for alias, (name, _) in wanted.items()}
     staged = reader.stage(table, list(columns.values()))
     open_questions = [
-        column for alias, column in columns.items() if is_text(column) and wanted[alias][1] not in {"text", "ccn"}
+        column
+        for alias, column in columns.items()
+        if is_text(column) and wanted[alias][1] in {"number", "integer", "date"}
     ]
     surveys = survey(reader, staged, open_questions)
     inference = Inference(reader.options, table, surveys.values(), american=True)
     picks = ["rowid + 1 AS position"]
     for alias, column in columns.items():
-        plan = Plan(wanted[alias][1])
+        plan = declared_plan(reader.options, wanted[alias][1])
         if column.sql in surveys:
-            plan = inference.plan(surveys[column.sql], plan.type)
+            plan = inference.plan(surveys[column.sql], column, plan.type)
             record(table, column, plan, surveys[column.sql].shapes)
         verify(reader, staged, column, plan)
         picks.append(f"{converted(column, plan)} AS {identifier(alias)}")

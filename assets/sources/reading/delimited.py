@@ -2,72 +2,84 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
-from typing import Any
 
-from dagster_quasi.assets.sources.reading import limits
-from dagster_quasi.assets.sources.reading.layout import (
-    Layout,
-    Row,
-    column_names,
-    filled,
-    find_header,
-    find_separator,
-    is_blank,
-    is_numeric,
-    parse,
-)
+from dagster_quasi.assets.sources.reading import footer, limits
+from dagster_quasi.assets.sources.reading.layout import Layout, find_layout
 from dagster_quasi.assets.sources.reading.options import FileSource
-from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, Scratch, file_literal, no_rows, shown
+from dagster_quasi.assets.sources.reading.quoting import are_whole_rows, find_marks
+from dagster_quasi.assets.sources.reading.raw_table import (
+    Column,
+    Doubt,
+    RawTable,
+    Scratch,
+    file_literal,
+    no_rows,
+    shown,
+)
+from dagster_quasi.assets.sources.reading.rows import Dialect, Row, is_blank
 from dagster_quasi.estimation.database import literal
 from dagster_quasi.estimation.errors import InputError
 
 HEAD_LINES = 300
 HEAD_CHARACTERS = 500_000
 TAIL_BYTES = 200_000
-FOOTER_ROWS = 20
-_TOTAL = re.compile(r"\s*(grand )?totals?:?\s*", re.IGNORECASE)
+_CUT_OFF = "The file may be cut off: download it again, or complete the row."
+_AS_TEXT = "If quotation marks are ordinary text in this file, set `quote: none`"
+
+Numbered = tuple[int, Row]
 
 
 def open_delimited(
     name: str, path: Path, options: FileSource, scratch: Scratch, names: Sequence[str] | None = None
 ) -> RawTable:
     """Open UTF-8 text as a table. `names` are the columns of a file that normally has no header."""
-    text = _Text(name, path, _layout(name, path, options, names))
-    layout = text.layout
-    guesses: dict[str, Any] = {"separator": layout.separator, "header_row": layout.header_row or None}
+    layout = find_layout(name, _head(name, path, max(options.header_rows, default=0)), options, names)
+    text, width = _Text(name, path, layout, options), len(layout.names)
+    marks = find_marks(path, layout.dialect.quote)
+    header_row = layout.header_rows if len(layout.header_rows) > 1 else layout.above or None
+    table = RawTable(
+        name=name,
+        query="",
+        columns=[Column(column, f"c{position}") for position, column in enumerate(layout.names)],
+        guesses={"separator": layout.dialect.separator, "header_row": header_row},
+        doubts=[*layout.doubts],
+        locate=text.locate,
+        labels_row=layout.labels,
+        may_have_formulas=marks.formulas,
+    )
 
     def repair() -> str:
-        target = scratch.new()
-        if footer := text.rewrite(target):
-            guesses["rows_left_out"] = footer
-        return _scan(target, ",", len(layout.names), header=False)
+        text.rewrite(target := scratch.new(), table)
+        return _scan(target, Dialect(","), width, header=False)
 
-    regular = text.looks_regular()
-    return RawTable(
-        name=name,
-        query=_scan(path, layout.separator, len(layout.names), header=layout.header_row == 1) if regular else repair(),
-        columns=[Column(column, f"c{position}") for position, column in enumerate(layout.names)],
-        guesses=guesses,
-        locate=text.locate,
-        repair=repair if regular else None,
-    )
+    if text.looks_regular():
+        watch = marks.unpaired and options.quote is None
+        table.query, table.repair = _scan(path, layout.dialect, width, header=layout.above == 1, watch=watch), repair
+    else:
+        table.query = repair()
+    return table
 
 
-def _scan(path: Path, separator: str, width: int, *, header: bool) -> str:
-    columns = ", ".join(f"c{position}: 'VARCHAR'" for position in range(width))
+def _scan(path: Path, dialect: Dialect, width: int, *, header: bool, watch: bool = False) -> str:
+    """With `watch`, the query fails at a value that could be several rows, which `rewrite` then looks at."""
+    names = [f"c{position}" for position in range(width)]
+    columns, joined = ", ".join(f"{name}: 'VARCHAR'" for name in names), f"concat({', '.join(names)})"
+    separator, quote = literal(dialect.separator), literal(dialect.quote or "")
     # The first test settles nearly every row, which keeps the filter cheap.
-    has_value = (
-        f"c0 >= '!' AND c0 < '~' OR trim(concat({', '.join(f'c{position}' for position in range(width))})) <> ''"
-    )
+    wanted = f"c0 >= '!' AND c0 < '~' OR trim({joined}) <> ''"
+    if watch:
+        swallows = rf"regexp_matches({joined}, '[\r\n]') AND len(string_split({joined}, {separator})) >= {width}"
+        wanted = f"CASE WHEN {swallows} THEN error('a value may be several rows') ELSE {wanted} END"
     return (
         f"SELECT * FROM read_csv({file_literal(path)}, auto_detect = false, header = {header}, "
-        f"columns = {{{columns}}}, "
-        f"delim = {literal(separator)}, quote = '\"', escape = '\"', compression = 'none', hive_partitioning = false, "
-        f"max_line_size = {limits.LINE_BYTES}, buffer_size = {4 * limits.LINE_BYTES}) WHERE {has_value}"
+        f"columns = {{{columns}}}, delim = {separator}, quote = {quote}, escape = {quote}, compression = 'none', "
+        f"hive_partitioning = false, max_line_size = {limits.LINE_BYTES}, buffer_size = {4 * limits.LINE_BYTES}) "
+        f"WHERE {wanted}"
     )
 
 
@@ -93,130 +105,172 @@ def _head(name: str, path: Path, skipped: int) -> list[str]:
     return lines
 
 
-def _layout(name: str, path: Path, options: FileSource, names: Sequence[str] | None) -> Layout:
-    lines = _head(name, path, options.header_row or 0)
-    hint = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t|]*\s*', lines[0], re.IGNORECASE) if lines else None
-    if hint:
-        lines[0] = "\n"
-    try:
-        separator = options.separator or (hint[1] if hint else find_separator(lines, options.header_row))
-        rows = list(parse(lines, separator))
-    except csv.Error:
-        raise limits.line_too_long(name) from None
-    if all(map(is_blank, rows)):
-        raise InputError(f"{name}: the file is empty. Download or export it again.")
-    limits.check_columns(name, max(map(len, rows)))
-    if names is not None:
-        first = next((number for number, row in enumerate(rows) if len(row) > 1 and is_numeric(row[0])), 0)
-        # Rows above the first record are a title or a header; a damaged record among them must not be skipped.
-        return Layout(
-            separator, 0 if any(re.search(r"\d{5}", "".join(row)) for row in rows[:first]) else first, [*names]
-        )
-    number = options.header_row or find_header(rows)
-    if number > len(rows) or is_blank(rows[number - 1]):
-        raise InputError(f"{name}: `header_row` is {number}, but that row is empty. Count rows from 1, at the top.")
-    header = rows[number - 1]
-    if options.header_row is None and all(is_numeric(header[position]) for position in filled(header)):
-        raise InputError(
-            f"{name}, row {number}: expected column names, but found {shown(separator.join(header))}. "
-            f"Add a header row, or set `header_row: {number}` if these are the names."
-        )
-    return Layout(separator, number, column_names(header, rows[number:]))
+class _Misquoted(list[str]):
+    """A row whose quotation marks don't pair up. It is refused only if it turns out to be a record."""
+
+    def __init__(self, cells: Row, fault: str) -> None:
+        super().__init__(cells)
+        self.fault = fault
 
 
-def _is_total(row: Row) -> bool:
-    return _TOTAL.fullmatch(next(filter(None, row), "")) is not None and any(map(is_numeric, row))
-
-
-@dataclass(frozen=True)
+@dataclass
 class _Text:
     name: str
     path: Path
     layout: Layout
+    options: FileSource
+
+    def __post_init__(self) -> None:
+        with self.path.open("rb") as stream:
+            stream.seek(max(0, self.path.stat().st_size - TAIL_BYTES))
+            self._tail = stream.read().decode("utf-8", "ignore")
+        self._ends_line = self._tail.rstrip("\x1a").endswith(("\r", "\n"))
+        self._footer = footer.Footer(self.layout.body, len(self.layout.names), self._ends_line)
 
     def looks_regular(self) -> bool:
         """Tell whether DuckDB will either read the file as `rewrite` would, or fail."""
-        size = self.path.stat().st_size
         with self.path.open("rb") as stream:
             head = stream.read(100_000).decode("utf-8-sig", "ignore")
-            stream.seek(max(0, size - TAIL_BYTES))
-            tail = stream.read().decode("utf-8", "ignore")
-        separator = self.layout.separator
-        lines = re.split(r"[\r\n]", tail.rstrip("\r\n"))
-        rows = (row for line in reversed(lines) for row in parse([line], separator))
-        last = next((row for row in rows if not is_blank(row)), [])
+        dialect = self.layout.dialect
+        lines = re.split(r"\r\n|\r|\n", self._tail.rstrip("\r\n"))[1:][-footer.MOST_ROWS :]
+        rows = [row for line in lines for row in dialect.parse([line + "\n"])]
+        last = next((row for row in reversed(rows) if not is_blank(row)), [])
         return not (
-            self.layout.header_row > 1
+            self.layout.above > 1
+            or self.layout.skipped
+            or self.options.footer_rows
             # Where a short or overlong last line crosses the end of a buffer, DuckDB drops it without a word.
             or len(last) < len(self.layout.names)
-            or len(lines) == 1
-            or separator == " "
-            or f'{separator}  "' in head
+            or dialect.separator == " "
+            or f"{dialect.separator}  {dialect.quote}" in head
             or any(end in name for name in self.layout.names for end in "\r\n")
-            or self._is_note(last)
-            or _is_total(last)
-            or tail.endswith("\x1a")
+            or self._footer.start(rows, totals=1) < len(rows)
+            or self._footer.is_doubtful(last, totals=0)
+            or self._tail.endswith("\x1a")
         )
 
     def locate(self, row: int) -> str:
-        rows = (number for number, cells in self._rows(strict=False) if not is_blank(cells))
+        rows = (number for number, cells in self._rows() if not is_blank(cells))
         return f"row {next(islice(rows, row - 1, None), row)}"
 
-    def rewrite(self, target: Path) -> list[str]:
-        """Write the data rows as plain CSV. Return those left out below the table: a grand total, and notes."""
-        held: list[tuple[int, Row]] = []
-        after_gap, written, totals = False, 0, 0
+    def rewrite(self, target: Path, table: RawTable) -> None:
+        """Write the records as plain CSV, and note on `table` which rows below them were left out."""
+        held: deque[Numbered] = deque()
+        room = footer.MOST_ROWS + (self.options.footer_rows or 0)
+        written = totals = 0
         with target.open("w", encoding="utf-8", newline="") as stream:
             writer = csv.writer(stream, quoting=csv.QUOTE_ALL, lineterminator="\n")
             stream.write("\n")  # DuckDB takes the first line break that it sees, quoted or not, for the file's own
-            for number, row in self._rows(strict=True):
-                if is_blank(row):
-                    after_gap = True
+            for number, row in self._rows():
+                if not is_blank(row):
+                    totals += footer.is_total(row)
+                elif not held or is_blank(held[-1][1]):
                     continue
-                totals += (is_total := _is_total(row))
-                # Where several rows are totals, "Total" is one of a column's categories.
-                is_footer = (is_total and totals == 1) or (after_gap and self._is_note(row))
-                if written and is_footer and len(held) < FOOTER_ROWS:
-                    held.append((number, row))
-                else:
-                    writer.writerows(self._fitted(*each) for each in [*held, (number, row)])
-                    held, after_gap, written = [], False, written + 1
-        if not written:
+                held.append((number, row))
+                if len(held) > room and not is_blank((oldest := held.popleft())[1]):
+                    writer.writerow(self._fitted(*oldest))
+                    written += 1
+            last = self._last_records(list(held), totals, table, alone=not written)
+            writer.writerows(self._fitted(*each, last=each[0] == held[-1][0]) for each in last)
+        if not written and not last:
             raise no_rows(self.name)
-        return [f"row {number}: {shown(row[filled(row)[0]])}" for number, row in held]
 
-    def _is_note(self, row: Row) -> bool:
-        return len(self.layout.names) > 1 and filled(row) == [0] and re.search(r"[^\W\d]\S* +\S", row[0]) is not None
+    def _last_records(self, rows: list[Numbered], totals: int, table: RawTable, *, alone: bool) -> list[Numbered]:
+        def content(some: Sequence[Numbered]) -> list[Numbered]:
+            return [each for each in some if not is_blank(each[1])]
 
-    def _rows(self, *, strict: bool) -> Iterator[tuple[int, Row]]:
-        lines = _lines(self.name, self.path)
-        number = self.layout.header_row
-        for _ in islice(parse(lines, self.layout.separator), number):
+        declared = self.options.footer_rows
+        if declared == 0 or not content(rows):
+            return content(rows)
+        end = content(rows)[-1][0]
+        rows, cut = ([each for each in rows if (each[0] <= end - (declared or 0)) == kept] for kept in (True, False))
+        start = max(self._footer.start([row for _, row in rows], totals), int(alone))
+        records, left_out = content(rows[:start]), [number for number, _ in content(rows[start:])]
+        if left_out or content(cut):
+            table.guesses["rows_left_out"] = [*left_out, *(number for number, _ in content(cut))]
+        if lost := [number for number, row in cut if self._footer.is_record(row)]:
+            message = f"`footer_rows` leaves out row {lost[0]}, which looks like a record. Check its number."
+            table.doubts.append(Doubt("footer_rows", len(lost), message))
+        if left_out:
+            message = (
+                f"{len(left_out)} rows below the table, from row {left_out[0]} on, were left out as a total or notes. "
+                f"If none is data, set `footer_rows: {end - left_out[0] + 1}`; to keep them all, set it to 0."
+            )
+            table.doubts.append(Doubt("footer_rows", len(left_out), message))
+        if len(records) > 2 and self._footer.is_doubtful(records[-1][1], totals):
+            message = (
+                f"row {records[-1][0]} was kept, but may be a total or a note. "
+                f"If so, set `footer_rows: {end - records[-1][0] + 1}`; if it is the last row and data, set it to 0."
+            )
+            table.doubts.append(Doubt("footer_rows", 1, message))
+        return records
+
+    def _rows(self) -> Iterator[Numbered]:
+        dialect, lines = self.layout.dialect, _lines(self.name, self.path)
+        for _ in islice(dialect.parse(lines), self.layout.above):
             pass
-        try:
-            for row in parse(lines, self.layout.separator, strict=strict):
-                number += 1
-                yield number, row
-        except csv.Error as error:
-            if "field limit" in str(error):
-                raise limits.line_too_long(f"{self.name}, row {number + 1}") from None
-            raise InputError(
-                f"{self.name}, row {number + 1}: a quoted value isn't closed properly. If the file was cut off, "
-                'download it again; otherwise write each " inside a quoted value twice.'
-            ) from None
+        taken: list[str] = []  # the lines of the row being read
 
-    def _fitted(self, number: int, row: Row) -> Row:
+        def watched() -> Iterator[str]:
+            for line in lines:
+                taken.append(line)
+                yield line
+
+        rows = dialect.parse(watched(), strict=True)
+        for number in count(self.layout.above + 1):
+            taken.clear()
+            try:
+                row = next(rows)
+                if len(taken) > 1 and self.options.quote is None and self._are_rows(taken):
+                    row = _Misquoted(row, self._swallowing(taken, f"or if not, `quote: '{dialect.quote}'`"))
+            except StopIteration:
+                return
+            except csv.Error as error:
+                if "field limit" in str(error):
+                    raise limits.line_too_long(f"{self.name}, row {number}") from None
+                row = self._unparsed(number, taken, at_end="end of data" in str(error))
+            if number not in self.layout.skipped:
+                yield number, row
+            elif isinstance(row, _Misquoted) and len(taken) > 1:
+                raise InputError(f"{self.name}, row {number}: {row.fault}")
+
+    def _are_rows(self, lines: Sequence[str]) -> bool:
+        return are_whole_rows(lines, self.layout.dialect, len(self.layout.names))
+
+    def _swallowing(self, lines: Sequence[str], otherwise: str) -> str:
+        return (
+            f"a quotation mark joins {len(lines):,} lines into one row, though each looks like a row of its own. "
+            f"{_AS_TEXT}, {otherwise}."
+        )
+
+    def _unparsed(self, number: int, lines: Sequence[str], *, at_end: bool) -> _Misquoted:
+        if self._are_rows(lines):
+            raise InputError(f"{self.name}, row {number}: {self._swallowing(lines, 'or else remove the mark')}")
+        cut_off = at_end and (len(lines) > 1 or not self._ends_line)
+        remedy = _CUT_OFF if cut_off else f"{_AS_TEXT}; otherwise write each one inside a quoted value twice."
+        cells = next(Dialect(self.layout.dialect.separator, None).parse(lines))
+        return _Misquoted(cells, f"a quoted value isn't closed properly. {remedy}")
+
+    def _fitted(self, number: int, row: Row, *, last: bool = False) -> Row:
         names = self.layout.names
+        if isinstance(row, _Misquoted):
+            raise InputError(f"{self.name}, row {number}: {row.fault}")
         if len(row) == len(names):
             return row
         if is_blank(row[len(names) :]) and is_blank(names[len(row) :]):
             return (row + [""] * len(names))[: len(names)]
-        remedy = (
-            "The file may be cut off: download it again, or complete the row."
-            if len(row) < len(names)
-            else "Put quotes around values that hold the separator, or set the source's `separator` or `header_row`."
-        )
+        separator = self.layout.dialect.separator
+        if len(row) > len(names):
+            remedy = (
+                "Put quotes around values that hold the separator, or set the source's `separator`, `quote` or "
+                "`header_row`."
+            )
+        elif last and not self._ends_line:
+            remedy = _CUT_OFF
+        else:
+            remedy = "Complete the row or, if it isn't data, leave it out with `skip_rows` or `footer_rows`."
+            remedy += f" {_AS_TEXT}." if any(separator in cell for cell in row) else ""
         raise InputError(
             f"{self.name}, row {number}: expected {len(names)} values but found {len(row)}, in "
-            f"{shown(self.layout.separator.join(row))}. {remedy}"
+            f"{shown(separator.join(row))}. {remedy}"
         )

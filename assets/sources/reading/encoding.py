@@ -3,14 +3,21 @@
 import codecs
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading.archives import CHUNK_BYTES, damaged
-from dagster_quasi.assets.sources.reading.raw_table import Scratch
+from dagster_quasi.assets.sources.reading.raw_table import Doubt, Scratch
 from dagster_quasi.estimation.errors import InputError
 
 MIXED = "utf-8 with stray cp1252 bytes"
+UNDECODED = "\ufffd"  # stands for bytes that are no text
+OTHER_SCRIPT = "[\u0080-\u009f\u00a1-\u00ff\u0152-\u0153\u0160-\u0161]{4,}"  # accents in a row, as no Western word has
+DOUBTFUL_SCRIPT = Doubt(
+    "text_encoding", None, "it was read as Western European text, but looks like another script. If so, set `encoding`."
+)
+ZERO_RUN = 256  # more zero bytes in a row than pad any value
 _STRAY_BYTES = "dagster_quasi.cp1252"
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -21,36 +28,53 @@ _MARKS = {
 }
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+@dataclass
+class Decoded:
+    path: Path  # the text, in UTF-8
+    encoding: str  # what it was in
+    has_undecoded_text: bool = False
+
+    def looks_like_other_script(self) -> bool:
+        if self.encoding not in {"cp1252", "iso8859-1"}:
+            return False
+        with self.path.open(encoding="utf-8") as stream:
+            return re.search(r"[^\0-\x7f\xa0]{4,}", stream.read(CHUNK_BYTES)) is not None
+
+
+def western(content: bytes) -> str:
+    try:
+        return content.decode("cp1252")
+    except UnicodeDecodeError:
+        return content.decode("iso8859-1")
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252"), error.end
+    return western(error.object[error.start : error.end]), error.end
 
 
-codecs.register_error(_STRAY_BYTES, _as_windows_1252)
+codecs.register_error(_STRAY_BYTES, _as_western)
 
 
-def as_utf8(file: SourceFile, declared: str | None, scratch: Scratch) -> tuple[Path, str]:
-    """Return a UTF-8 form of the file, and the encoding that it had. A byte-order mark outranks `declared`."""
-    known = _evident(file) or declared
-    for encoding in [known] if known else _candidates(file):
-        try:
-            return _transcoded(file, encoding, scratch), encoding
-        except UnicodeError as error:
-            failure = error
-    undecoded = failure.object[failure.start : failure.end] if isinstance(failure, UnicodeDecodeError) else b""
-    raise InputError(
-        f"{file.name}: it is cut off, or isn't {known} text (bytes {undecoded.hex(' ')}). "
-        "Download it again, or set the source's `encoding` to the right one."
+def undecoded(place: str, column: str) -> str:
+    return (
+        f"{place}: column {column!r} holds bytes that aren't text in the file's encoding. "
+        "Set the source's `encoding` to the right one, or correct the value."
     )
 
 
-def doubtful_text(path: Path, encoding: str) -> str | None:
-    """Return a sample of a file that was guessed to be Western European, if it looks like another script misread."""
-    if encoding not in {"cp1252", "iso8859-1"}:
-        return None
-    with path.open(encoding="utf-8") as stream:
-        found = re.search(r"[^\0-\x7f\xa0]{4,}", stream.read(CHUNK_BYTES))
-    return found[0] if found else None
+def as_utf8(file: SourceFile, declared: str | None, scratch: Scratch) -> Decoded:
+    """A byte-order mark outranks `declared`. Bytes that are no text become `UNDECODED`, and spoil only their column."""
+    known = _evident(file) or declared
+    for encoding in [known] if known else _candidates(file):
+        try:
+            return _transcoded(file, encoding, scratch)
+        except UnicodeError:
+            continue
+    try:
+        return _transcoded(file, str(known), scratch, "replace")
+    except UnicodeError:
+        raise damaged(file.name, f"it ends inside a character of {known}") from None
 
 
 def _candidates(file: SourceFile) -> Iterator[str]:
@@ -75,24 +99,35 @@ def _evident(file: SourceFile) -> str | None:
     return None
 
 
-def _transcoded(file: SourceFile, encoding: str, scratch: Scratch) -> Path:
-    if encoding == "utf-8":
-        for _ in _decoded(file, encoding):
-            pass
-        return file.path
-    target = scratch.new()
-    with target.open("w", encoding="utf-8", newline="") as copy:
-        copy.writelines(_decoded(file, encoding))
-    return target
+def _transcoded(file: SourceFile, encoding: str, scratch: Scratch, errors: str = "strict") -> Decoded:
+    if (encoding, errors) == ("utf-8", "strict") and not any("\0" in text for text in _decoded(file, encoding, errors)):
+        return Decoded(file.path, encoding)
+    result = Decoded(scratch.new(), encoding, has_undecoded_text=errors == "replace")
+    with result.path.open("w", encoding="utf-8", newline="") as copy:
+        for text in _decoded(file, encoding, errors):
+            result.has_undecoded_text |= "\0" in text
+            copy.write(text.replace("\0", UNDECODED))
+    return result
 
 
-def _decoded(file: SourceFile, encoding: str) -> Iterator[str]:
-    codec, errors = ("utf-8", _STRAY_BYTES) if encoding == MIXED else (encoding, "strict")
+def _decoded(file: SourceFile, encoding: str, errors: str) -> Iterator[str]:
+    codec, errors = ("utf-8", _STRAY_BYTES) if encoding == MIXED else (encoding, errors)
     decoder = codecs.getincrementaldecoder(codec)(errors)
+    text = ""
     with file.path.open("rb") as stream:
         while chunk := stream.read(CHUNK_BYTES):
-            text = decoder.decode(chunk)
+            is_first, text = not text, decoder.decode(chunk)
             if "\0" in text:
-                raise damaged(file.name, "it holds zero bytes, so it is unfinished or not a table that can be read")
+                _refuse_unless_text(file, text, is_first)
             yield text
-        yield decoder.decode(b"", final=True)
+    if text.endswith("\0"):
+        raise damaged(file.name, "it ends in zero bytes")
+    decoder.errors = "strict" if errors == "replace" else errors
+    yield decoder.decode(b"", final=True)
+
+
+def _refuse_unless_text(file: SourceFile, text: str, is_first: bool) -> None:
+    if is_first and len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > len(text[:2000]) / 100:
+        raise InputError(f"{file.name}: this isn't text, or a kind of table that can be read. Save it as CSV.")
+    if "\0" * ZERO_RUN in text:
+        raise damaged(file.name, "it holds a stretch of zero bytes, as an unfinished download does")

@@ -1,5 +1,6 @@
-"""Open JSON Lines, or one JSON list of records."""
+"""Open JSON Lines, a JSON list of records, or a list of lists whose first holds the names."""
 
+import json
 import re
 from pathlib import Path
 
@@ -7,12 +8,17 @@ import duckdb
 
 from dagster_quasi.assets.sources.reading import limits
 from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, file_literal, shown
+from dagster_quasi.assets.sources.reading.rows import is_numeric
 from dagster_quasi.estimation.database import Connection, literal
 from dagster_quasi.estimation.errors import InputError
 
+_LISTS = re.compile(r'\[\s*\[\s*("|-?\d|null|true|false)')
+
 
 def is_json(start: str) -> bool:
-    return re.match(r'\[\s*\]\s*$|(\[\s*)?\{\s*("([^"\\]|\\.)*"\s*:|\})', start) is not None
+    return (
+        bool(_LISTS.match(start)) or re.match(r'\[\s*\]\s*$|(\[\s*)?\{\s*("([^"\\]|\\.)*"\s*:|\})', start) is not None
+    )
 
 
 def error_page(name: str, kind: str, start: str) -> InputError:
@@ -29,24 +35,28 @@ def open_json(name: str, path: Path, start: str, connection: Connection) -> RawT
         f"read_json_objects({file_literal(path)}, format = '{form}', compression = 'uncompressed', "
         f"hive_partitioning = false, maximum_object_size = {limits.LINE_BYTES})"
     )
+    lists = _LISTS.match(start) is not None
+    layout = "CASE WHEN json_type(json) = 'ARRAY' THEN json_array_length(json) END" if lists else "json_keys(json)"
     try:
         layouts = connection.execute(
-            f"SELECT keys, count(*), min(number), max(size) FROM (SELECT json_keys(json) AS keys, strlen(json) AS size,"
+            f"SELECT keys, count(*), min(number), max(size) FROM (SELECT {layout} AS keys, strlen(json) AS size,"
             f" row_number() OVER () AS number FROM {records}) GROUP BY keys ORDER BY min(number)"
         ).fetchall()
     except duckdb.InvalidInputException as error:
         if "maximum_object_size" in str(error):
             raise limits.line_too_long(name) from None
         place = re.search(r"(line|record/value) (\d+)", str(error))
+        remedy = "Correct it." if _is_closed(path, form) else "The file may be cut off: download it again."
         raise InputError(
-            f"{name}{f', near record {place[2]}' if place else ''}: this isn't valid JSON. "
-            "The file may be cut off: download it again."
+            f"{name}{f', near record {place[2]}' if place else ''}: this isn't valid JSON. {remedy}"
         ) from None
+    if any(size > limits.LINE_BYTES for *_, size in layouts):
+        raise limits.line_too_long(name)
+    if lists:
+        return _lists(name, records, [(length, number) for length, _, number, _ in layouts], connection)
     if sum(count for _, count, _, _ in layouts) < (1 if form == "array" else 2):
         raise error_page(name, "a single JSON value", start)
-    for keys, _, number, size in layouts:
-        if size > limits.LINE_BYTES:
-            raise limits.line_too_long(name)
+    for keys, _, number, _ in layouts:
         if len(set(keys)) < len(keys):
             raise InputError(f"{name}, record {number}: a key is repeated. Remove one of the two.")
     names = list(dict.fromkeys(key for keys, *_ in layouts for key in keys))
@@ -61,3 +71,25 @@ def open_json(name: str, path: Path, start: str, connection: Connection) -> RawT
         columns=[Column(key, f"c{position}") for position, key in enumerate(names)],
         locate="record {}".format,
     )
+
+
+def _lists(name: str, records: str, lengths: list[tuple[int | None, int]], connection: Connection) -> RawTable:
+    names = json.loads(connection.execute(f"SELECT json FROM {records} LIMIT 1").fetchall()[0][0])
+    if not all(isinstance(each, str) for each in names) or all(map(is_numeric, names)):
+        raise InputError(f"{name}: the first list must hold the columns' names, but is {shown(names)}. Add them.")
+    limits.check_columns(name, len(names))
+    for length, number in lengths[1:2]:
+        raise InputError(f"{name}, record {number}: expected {len(names)} values but found {length or 0}. Correct it.")
+    picks = ", ".join(f"cells[{position + 1}] AS c{position}" for position in range(len(names)))
+    return RawTable(
+        name=name,
+        query=f"SELECT {picks} FROM (SELECT json_extract_string(json, '$[*]') AS cells FROM {records} OFFSET 1)",
+        columns=[Column(key, f"c{position}") for position, key in enumerate(names)],
+        locate=lambda row: f"record {row + 1}",
+    )
+
+
+def _is_closed(path: Path, form: str) -> bool:
+    with path.open("rb") as stream:
+        stream.seek(max(0, path.stat().st_size - 100))
+        return re.search(rb"[]}]\s*]\s*$" if form == "array" else rb"}\s*$", stream.read()) is not None

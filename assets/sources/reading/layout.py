@@ -1,118 +1,131 @@
-"""Find the separator and the header row of a text table from its first lines."""
+"""Find the separator and the header of a text table from its first lines."""
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-from dagster_quasi.assets.sources.reading import limits
-from dagster_quasi.assets.sources.reading.spellings import MISSING
-
-Row = list[str]
+from dagster_quasi.assets.sources.reading import header, limits
+from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.raw_table import Doubt, shown
+from dagster_quasi.assets.sources.reading.rows import Body, Dialect, Row, filled, is_blank, is_numeric, is_rule
+from dagster_quasi.estimation.errors import InputError
 
 # A tie goes to the first: commas turn up inside names and numbers far more often than the others do.
 SEPARATORS = "\t;|,"
-_NUMERIC = re.compile(r"[-+(−$ ]*[\d.,]*\d[\d.,/:\- ]*([eE][-+]?\d+)?[%)]?")
 
 
 @dataclass(frozen=True)
 class Layout:
-    separator: str
-    header_row: int  # from 1; 0 if the file has no header
+    dialect: Dialect
+    header_rows: list[int]  # from 1; none if the file has no header
     names: list[str]
+    body: Body
+    skipped: frozenset[int]  # rows that aren't read
+    labels: int | None = None  # the first row under the header, if it seems to describe the columns
+    doubts: list[Doubt] = field(default_factory=list)
+
+    @property
+    def above(self) -> int:
+        """The number of rows above the first record."""
+        return max(self.header_rows, default=0)
 
 
-def parse(lines: Iterable[str], separator: str, *, strict: bool = False) -> Iterator[Row]:
-    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+def find_layout(name: str, lines: list[str], options: FileSource, names: Sequence[str] | None) -> Layout:
+    """`names` are the columns of a file that normally has no header."""
+    hint = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t|]*\s*', lines[0], re.IGNORECASE) if lines else None
+    if hint:
+        lines[0] = "\n"
+    try:
+        dialect = Dialect(options.separator or (hint[1] if hint else _separator(lines, options)), options.quote_mark)
+        rows = _rows(lines, dialect, options)
+    except csv.Error:
+        raise limits.line_too_long(name) from None
+    if all(map(is_blank, rows)):
+        raise InputError(f"{name}: the file is empty. Download or export it again.")
+    limits.check_columns(name, max(map(len, rows)))
+    if names is None:
+        return _with_header(name, rows, dialect, options, _titles(lines, dialect))
+    first = next((number for number, row in enumerate(rows) if len(row) > 1 and is_numeric(row[0])), 0)
+    # Rows above the first record are a title or a header; a damaged record among them must not be skipped.
+    above = [first] if first and not any(re.search(r"\d{5}", "".join(row)) for row in rows[:first]) else []
+    return Layout(dialect, above, [*names], Body.of(rows[first:], options.missing), frozenset(options.skip_rows))
 
 
-def filled(row: Row) -> list[int]:
-    return [position for position, cell in enumerate(row) if cell.strip()]
+def _with_header(name: str, rows: list[Row], dialect: Dialect, options: FileSource, titles: set[int]) -> Layout:
+    for number in options.header_rows:
+        if number > len(rows) or is_blank(rows[number - 1]):
+            raise InputError(
+                f"{name}: `header_row` is {number}, but that row is empty or skipped. Count rows from 1, at the top."
+            )
+    found = options.header_rows[-1] if options.header_rows else header.find_header(rows, options.missing, titles)
+    block = options.header_rows or header.header_block(rows, found, options.missing)
+    names = header.stacked_names([rows[number - 1] for number in block], in_full=bool(options.header_rows))
+    if not options.header_rows and all(is_numeric(names[position]) for position in filled(names)):
+        raise InputError(
+            f"{name}, row {found}: expected column names, but found {shown(dialect.separator.join(names))}. "
+            f"Add a header row, or set `header_row: {found}` if these are the names."
+        )
+    below = [(number, row) for number, row in enumerate(rows, 1) if number > block[-1] and not is_blank(row)]
+    skipped = set(options.skip_rows)
+    if below and is_rule(below[0][1]) and len(filled(below[0][1])) in {1, len(filled(names))} and len(names) > 1:
+        skipped.add(below.pop(0)[0])
+    records = [row for _, row in below]
+    body, rest = Body.of(records, options.missing), Body.of(records[1:], options.missing)
+    labels = below[0][0] if below and header.are_labels(records[0], rest) else None
+    doubts = [] if options.header_rows else _header_doubts(rows, block, found, titles, body)
+    if labels:
+        finding = f"row {labels} was read as a record, but looks like labels for the columns."
+        remedy = f"If so, set `skip_rows: [{labels}]`; if its words mean no value, list them under `missing`."
+        doubts.append(Doubt("header_rows", 1, f"{finding} {remedy}"))
+    return Layout(dialect, block, header.with_row_names(names, records), body, frozenset(skipped), labels, doubts)
 
 
-def is_numeric(cell: str) -> bool:
-    return len(cell) < 100 and _NUMERIC.fullmatch(cell.strip()) is not None
+def _header_doubts(rows: list[Row], block: list[int], found: int, titles: set[int], body: Body) -> list[Doubt]:
+    setting = f"`header_row: {block if len(block) > 1 else found}`"
+    if block[-1] > found:
+        finding = f"rows {block[0]} to {block[-1]} were read together as the header."
+        return [Doubt("header_rows", len(block), f"{finding} Check the names with `quasi check`, and set {setting}.")]
+    wide = [n for n in range(1, block[0]) if n not in titles and header.could_be_table(rows[n - 1], body)]
+    if not wide:
+        return []
+    finding = f"row {found} was read as the header, and row {wide[0]}, which is as wide as the table, was left out."
+    return [Doubt("header_rows", len(wide), f"{finding} If that is right, set {setting}; if not, give the right row.")]
 
 
-def is_blank(row: Row) -> bool:
-    return not "".join(row).strip()
+def _rows(lines: Sequence[str], dialect: Dialect, options: FileSource) -> list[Row]:
+    return [[] if number in options.skip_rows else row for number, row in enumerate(dialect.parse(lines), 1)]
 
 
-def find_separator(lines: Sequence[str], header_row: int | None) -> str:
+def _titles(lines: Sequence[str], dialect: Dialect) -> set[int]:
+    """Return the rows whose separators are punctuation: a space follows each, as it doesn't in most rows."""
+    rows = [(number, row) for number, row in enumerate(dialect.parse(lines, spaces=True), 1) if len(row) > 1]
+    spaced = {number for number, row in rows if all(cell.startswith(" ") for cell in row[1:])}
+    return spaced if len(spaced) < len(rows) / 2 else set()
+
+
+def _separator(lines: Sequence[str], options: FileSource) -> str:
     """Choose the separator that cuts the most rows, the header among them, into equally many columns."""
 
     def agreement(separator: str) -> int:
-        rows = list(parse(lines, separator))
-        first = header_row or find_header(rows)
+        rows = _rows(lines, Dialect(separator, options.quote_mark), options)
+        first = options.header_rows[-1] if options.header_rows else header.find_header(rows, options.missing)
         body = [row for row in rows[first - 1 :] if not is_blank(row)]
         if not body or len(body[0]) < 2:
             return 0
         # Cutting `x` / `1,5` / `2,5` at commas would turn the header into a title, and a number into names.
-        if header_row is None and all(map(is_numeric, body[0])) and not all(map(is_blank, rows[: first - 1])):
+        if not options.header_rows and all(map(is_numeric, body[0])) and not all(map(is_blank, rows[: first - 1])):
             return 0
-        width = _usual_width(body)
-        return sum(len(row) == width for row in body) + (width > 1)
+        width = Counter(map(len, body)).most_common(1)[0][0]
+        # Notes may outnumber a short table's rows.
+        width = len(body[0]) if width == 1 and len(body) > 2 and len(body[1]) == len(body[0]) else width
+        # A separator that cuts only the header is kept as a last resort, so that the short rows are refused.
+        return sum(len(row) == width for row in body) + 1 if width > 1 else 1
 
-    scores = {separator: agreement(separator) for separator in SEPARATORS}
+    scores = {separator: agreement(separator) for separator in SEPARATORS if separator != options.quote_mark}
     best = max(scores, key=scores.__getitem__)
     if scores[best]:
         return best
-    return next((mark for mark in ",;\t|" if all(len(row) < 2 for row in parse(lines, mark))), ",")
-
-
-def find_header(rows: Sequence[Row]) -> int:
-    """Return the number of the header row: the first that spans the table, unless a fuller row of names follows."""
-    content = [(number, row) for number, row in enumerate(rows, 1) if not is_blank(row)]
-    if not content:
-        return 1
-    uses = Counter(position for _, row in content for position in filled(row))
-    used = {position for position, count in uses.items() if count > len(content) / 10}
-    last = max(used, default=0)
-
-    def names_all(row: Row) -> bool:  # but for an index column
-        return set(filled(row)) >= (used - {min(used)} if len(used) > 1 else used)
-
-    def only_names(row: Row) -> bool:
-        names = [row[position].strip() for position in filled(row)]
-        return len(set(names)) == len(names) and not any(is_numeric(name) or name.upper() in MISSING for name in names)
-
-    spanning = [(number, row) for number, row in content if len(filled(row)) > len(used) / 2 or names_all(row)]
-    if not spanning:
-        return content[0][0]
-    number, row = spanning[0]
-    # Names in front of a row of numbers are the header even if they are too few; the rows are then refused.
-    before = [(earlier, cells) for earlier, cells in content if earlier < number]
-    if before and len(filled(before[-1][1])) > 1 and all(is_numeric(row[position]) for position in filled(row)):
-        return before[-1][0]
-    for (later, cells), (_, below) in pairwise(spanning[1:10]):
-        # A title with as many commas as the header: it reads as prose or stands apart, and numbers follow the names.
-        titled = _words(row) > _words(cells) or is_blank(rows[later - 2])
-        if titled and only_names(cells) and names_all(cells) and sum(map(is_numeric, below)) > len(used) / 2:
-            return later
-        if not only_names(cells):
-            break
-    if names_all(row) and len(row) > last and not row[filled(row)[0]].strip().endswith(":"):
-        return number
-    has_numbers = any(is_numeric(cell) for _, cells in content[-5:] for cell in cells)
-    fuller = (later for later, cells in spanning[1:10] if has_numbers and names_all(cells) and only_names(cells))
-    return next(fuller, number)
-
-
-def column_names(header: Row, body: Sequence[Row]) -> list[str]:
-    """Return the header's names, with an empty one first where R left its row names without any."""
-    rows = [row for row in body if not is_blank(row)][:-1]  # the last may be cut by the end of the sample
-    labels = [int(row[0]) for row in rows if row[0].isdecimal() and len(row[0]) < 19]
-    numbered = len(labels) == len(rows) > 1 and labels == sorted(set(labels)) and labels[:2] == [1, 2]
-    shifted = all(len(row) == len(header) + 1 for row in rows) and any(row[-1].strip() for row in rows)
-    return ["", *header] if numbered and shifted else header
-
-
-def _words(row: Row) -> int:
-    return len(" ".join(row).split())
-
-
-def _usual_width(rows: Sequence[Row]) -> int:
-    return Counter(map(len, rows)).most_common(1)[0][0]
+    unused = (mark for mark in ",;\t|" if all(len(row) < 2 for row in Dialect(mark, options.quote_mark).parse(lines)))
+    return next(unused, ",")

@@ -1,14 +1,17 @@
 """The keys with which a source settles how its files are read."""
 
 import codecs
-from typing import Annotated, Any, Literal
+import datetime
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, PositiveInt, field_validator
 
 from dagster_quasi.assets.sources.base import Source
+from dagster_quasi.assets.sources.reading.codes import Code
+from dagster_quasi.assets.sources.reading.raw_table import name_key
 from dagster_quasi.assets.steps.options import as_list
 
-ColumnType = Literal["text", "number", "integer", "boolean", "date", "timestamp", "ccn"]
+TYPES = ("text", "number", "integer", "boolean", "date", "timestamp")
 
 _SYNONYMS = {
     **dict.fromkeys(["str", "string", "varchar"], "text"),
@@ -33,21 +36,65 @@ def _as_mark(value: Any) -> Any:
     return _NAMED_MARKS.get(value.lower(), value) if isinstance(value, str) else value
 
 
+def _as_rows(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
 Text = Annotated[str, BeforeValidator(_as_text)]
 
 
 class FileSource(Source):
     """A source read from files. Each key left out is worked out from the file, and recorded in the trace."""
 
+    codes: ClassVar[tuple[Code, ...]] = ()  # further types that this format knows
+
+    members: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     encoding: str | None = None
     separator: Annotated[str | None, BeforeValidator(_as_mark)] = None
     decimal: Annotated[Literal[".", ","] | None, BeforeValidator(_as_mark)] = None
-    header_row: int | None = Field(default=None, ge=1)
+    quote: str | None = None
+    header_row: Annotated[list[PositiveInt], BeforeValidator(_as_rows)] | None = None
+    skip_rows: Annotated[list[PositiveInt], BeforeValidator(_as_rows)] = Field(default_factory=list)
+    footer_rows: int | None = Field(default=None, ge=0, le=100_000)
     sheet: str | int | None = None
     date_format: str | None = None
-    types: dict[Text, Annotated[ColumnType, BeforeValidator(_as_type)]] = Field(default_factory=dict)
+    top_year: int | None = Field(default=None, ge=1100, le=9999)
+    epoch: datetime.date | None = None
+    types: dict[Text, Annotated[str, BeforeValidator(_as_type)]] = Field(default_factory=dict)
     missing: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     columns: dict[Text, Text] = Field(default_factory=dict)  # new name: old name
+
+    @property
+    def quote_mark(self) -> str | None:
+        return None if self.quote == "none" else self.quote or '"'
+
+    @property
+    def header_rows(self) -> list[int]:
+        return sorted(set(self.header_row or []))
+
+    def new_name(self, written: str) -> str:
+        """Return the name that `columns` gives to a file's column."""
+        return next((new for new, old in self.columns.items() if name_key(old) == name_key(written)), written)
+
+    def declares(self, name: str) -> str | None:
+        """Return the type that `types` gives to a column, by its new name."""
+        return next((type for column, type in self.types.items() if name_key(column) == name_key(name)), None)
+
+    @field_validator("types")
+    @classmethod
+    def _known_types(cls, types: dict[str, str]) -> dict[str, str]:
+        known = [*TYPES, *(code.type for code in cls.codes)]
+        for column, type in types.items():
+            if type not in known:
+                raise ValueError(f"{column}: {type!r} isn't a type; use one of {', '.join(known)}")
+        return types
+
+    @field_validator("quote")
+    @classmethod
+    def _one_mark_or_none(cls, mark: str | None) -> str | None:
+        if mark is not None and mark.lower() != "none" and (len(mark) != 1 or mark not in "\"'`~^$%&*#@!|"):
+            raise ValueError(f"{mark!r} can't quote values; give one character such as '\"', or `none`")
+        return mark and mark.lower()
 
     @field_validator("encoding")
     @classmethod

@@ -1,7 +1,7 @@
 """A file opened as a DuckDB view, before its text is given types."""
 
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -54,16 +54,38 @@ class Column:
     type: str = UNTYPED
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """A guess about a file that the user should look at. It goes to logs and reports, so it quotes no value."""
+
+    check: str
+    count: int | None
+    message: str  # to follow the file's name
+
+
 @dataclass(kw_only=True, eq=False)
 class RawTable:
     name: str  # the file, as the user knows it
     query: str
     columns: list[Column]
     guesses: dict[str, Any] = field(default_factory=dict)
+    doubts: list[Doubt] = field(default_factory=list)
+    unusable: dict[str, str] = field(default_factory=dict)  # a column's name in the view: why no study can use it
+    exact: set[str] = field(default_factory=set)  # columns of stored numbers, whose point can't group thousands
+    labels_row: int | None = None  # the first row in the file, if it seems to describe the columns
+    may_have_formulas: bool = True
+    has_undecoded_text: bool = False
+    counts_days: bool = True  # a number declared a date may be a spreadsheet's count of days
     locate: Callable[[int], str] = "row {}".format  # from a row's number in the view, counted from 1
     repair: Callable[[], str] | None = None  # gives a query to use if DuckDB can't parse the file, or refuses the file
     view: str = ""  # set by the reader
     is_staged: bool = False  # the view is a table in memory
+
+    def replace_values(self, values: Mapping[str, str]) -> None:
+        """Compute some columns, named as in the view, from what the file holds."""
+        if values:
+            replaced = ", ".join(f"{value} AS {column}" for column, value in values.items())
+            self.query = f"SELECT * REPLACE ({replaced}) FROM ({self.query})"
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.locate(row)}"

@@ -13,18 +13,21 @@ from typing import Any
 import duckdb
 
 from dagster_quasi.assets.sources.base import SourceFile
-from dagster_quasi.assets.sources.reading import archives, typed_files
+from dagster_quasi.assets.sources.reading import archives, packages
 from dagster_quasi.assets.sources.reading.delimited import open_delimited
-from dagster_quasi.assets.sources.reading.encoding import as_utf8, doubtful_text
+from dagster_quasi.assets.sources.reading.encoding import DOUBTFUL_SCRIPT, UNDECODED, as_utf8, undecoded
 from dagster_quasi.assets.sources.reading.json_records import error_page, is_json, open_json
+from dagster_quasi.assets.sources.reading.members import sort_members
 from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.parquet import open_parquet
 from dagster_quasi.assets.sources.reading.raw_table import (
+    UNTYPED,
     Column,
+    Doubt,
     RawTable,
     Scratch,
     name_key,
     no_rows,
-    shown,
     tidy_name,
 )
 from dagster_quasi.assets.sources.reading.spellings import macros
@@ -33,7 +36,7 @@ from dagster_quasi.estimation.database import Connection, connect, first_line, l
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.results import Check
 
-FILE_CHECKS = ("footer_rows", "text_encoding")
+FILE_CHECKS = ("header_rows", "footer_rows", "text_encoding", "skipped_members")
 SURPRISE = "a value unlike the first rows"  # the text of the error that `stacking` raises on purpose inside a query
 ROW_GROUP_CELLS = 4_000_000
 _MARKUP = re.compile(r"<(!doctype|!--|\?xml|(html|head|body|title|h1|div|meta|error)\b)", re.IGNORECASE)
@@ -45,11 +48,20 @@ class Reader:
         self.scratch = scratch
         self.connection = connection
         self.opened: list[RawTable] = []
+        self.skipped: list[archives.Skipped] = []
+        self._peeked: dict[SourceFile, RawTable] = {}
         self._names = 0
         self._widest = 1000  # columns that the default memory limit has room for
 
-    def unpack(self, file: SourceFile, wanted: Callable[[str], bool] = bool) -> Iterator[SourceFile]:
-        return archives.unpack(file, self.scratch, wanted)
+    def unpack(self, file: SourceFile, wanted: Callable[[str], bool] = bool) -> list[SourceFile]:
+        """Return the file itself or, if it is an archive, its `wanted` tables in the order of their names."""
+        unpacker = archives.Unpacker(self.scratch, self.options.members, wanted)
+        parts = list(unpacker.unpack(file))
+        self.skipped += unpacker.skipped
+        if len(parts) > 1 and not self.options.members:
+            parts, notes = sort_members(parts, self._columns_of)
+            self.skipped += notes
+        return parts
 
     def tables(self, files: Sequence[SourceFile]) -> list[RawTable]:
         """Open every table in some files and archives."""
@@ -57,17 +69,18 @@ class Reader:
 
     def open(self, file: SourceFile, names: Sequence[str] | None = None) -> RawTable:
         """Open one unpacked file. `names` are the columns of a text file that normally has no header."""
-        table = self._open(file, names)
-        renamed = {name_key(old): new for new, old in self.options.columns.items()}
+        table = (None if names else self._peeked.pop(file, None)) or self._open(file, names)
         table.columns = [
-            replace(column, name=tidy_name(renamed.get(name_key(column.name), column.name))) for column in table.columns
+            replace(column, name=tidy_name(self.options.new_name(column.name))) for column in table.columns
         ]
         self._make_room(len(table.columns))
         table.view = self.new_name()
-        self.connection.execute(f"CREATE VIEW {table.view} AS {table.query}")
+        self._define(table)
         self.opened.append(table)
         if not self.run(f"SELECT 1 FROM {table.view} LIMIT 1", table):
             raise no_rows(table.name)
+        if table.has_undecoded_text:
+            self._set_undecoded_aside(table)
         return table
 
     def stage(self, table: RawTable, columns: Sequence[Column], where: str = "true") -> RawTable:
@@ -89,7 +102,7 @@ class Reader:
                 raise
         for table, repair in repairs:
             table.query, table.repair = repair(), None
-            self.connection.execute(f"CREATE OR REPLACE VIEW {table.view} AS {table.query}")
+            self._define(table)
         return self.connection.execute(sql).fetchall()
 
     def write(self, query: str, target: Path, *tables: RawTable, width: int = 1) -> int:
@@ -108,15 +121,46 @@ class Reader:
 
     def checks(self) -> list[Check]:
         """Warn of the guesses that a user should look at. A file read without any gives no check."""
-        warnings = []
-        for name, guesses in self.guesses().items():
-            if rows := guesses.get("rows_left_out"):
-                message = f"{name}: {len(rows)} rows below the table were left out as a total or notes ({rows[0]})."
-                warnings.append(Check("footer_rows", name, "warn", len(rows), f"{message} Check that none is data."))
-            if sample := guesses.get("doubtful_text"):
-                message = f"{name} was read as Western European text, which gives {shown(sample)}."
-                warnings.append(Check("text_encoding", name, "warn", None, f"{message} If wrong, set `encoding`."))
-        return warnings
+        found: dict[tuple[str, str], list[Doubt]] = {}
+        for table in self.opened:
+            for doubt in table.doubts:
+                found.setdefault((doubt.check, table.name), []).append(doubt)
+        checks = [
+            Check(check, name, "warn", doubts[0].count, " ".join(f"{name}: {each.message}" for each in doubts))
+            for (check, name), doubts in found.items()
+        ]
+        if self.skipped:
+            doubtful = [each.name for each in self.skipped if not each.certain]
+            names = [*doubtful, *(each.name for each in self.skipped if each.certain)]
+            message = f"Not read, as notes or unwanted: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+            remedy = " Name the tables with the source's `members`, to confirm or correct this." if doubtful else ""
+            checks.append(
+                Check.verdict("skipped_members", "", warn=bool(doubtful), value=len(names), message=message + remedy)
+            )
+        return checks
+
+    def _define(self, table: RawTable) -> None:
+        """Make the table's view, in which a value that a spreadsheet protects as `="007"` is just its text."""
+        texts = [column.sql for column in table.columns if column.type in {UNTYPED, "VARCHAR"}]
+        bare = ", ".join(f"unprotected({text}) AS {text}" for text in texts) if table.may_have_formulas else ""
+        query = f"SELECT * REPLACE ({bare}) FROM ({table.query})" if bare else table.query
+        self.connection.execute(f"CREATE OR REPLACE VIEW {table.view} AS {query}")
+
+    def _set_undecoded_aside(self, table: RawTable) -> None:
+        texts = [column for column in table.columns if column.type in {UNTYPED, "VARCHAR"}]
+        firsts = "".join(f", min(number) FILTER (contains({column.sql}, '{UNDECODED}'))" for column in texts)
+        numbered = f"SELECT row_number() OVER () AS number, * FROM {table.view}"
+        [(_, *rows)] = self.run(f"SELECT count(*){firsts} FROM ({numbered})", table)
+        for column, row in zip(texts, rows, strict=True):
+            if row:
+                table.unusable[column.sql] = undecoded(table.place(row), column.name)
+
+    def _columns_of(self, file: SourceFile) -> set[str]:
+        try:
+            self._peeked[file] = self._peeked.get(file) or self._open(file, None)
+        except InputError:
+            return set()
+        return {name_key(self.options.new_name(column.name)) for column in self._peeked[file].columns} - {""}
 
     def _make_room(self, width: int) -> None:
         """DuckDB holds some blocks for each column, so that a very wide file outgrows the default memory limit."""
@@ -130,20 +174,22 @@ class Reader:
         if kind == "pdf":
             raise InputError(f"{file.name}: this is a PDF, not a table. Narrow the source's `files` to leave it out.")
         if kind == "parquet":
-            table = typed_files.open_parquet(file.name, file.path, self.connection)
-        elif kind in typed_files.READERS:
-            typed_files.write_as_parquet(file, kind, self.options.encoding, copy := self.scratch.new())
-            table = typed_files.open_parquet(file.name, copy, self.connection)
+            table = open_parquet(file.name, file.path, self.connection)
+        elif kind in packages.READERS:
+            table = packages.open_package(file, kind, self.options, self.scratch.new(), self.connection)
         elif kind == "workbook":
-            guesses["sheet"] = write_sheet(file, self.options, copy := self.scratch.new())
-            as_written = self.options.model_copy(update={"separator": ","})
+            sheet = write_sheet(file, self.options, copy := self.scratch.new())
+            guesses |= {"sheet": sheet.name} | ({"other_sheets": sheet.others} if sheet.others else {})
+            as_written = self.options.model_copy(update={"separator": ",", "quote": '"'})
             table = open_delimited(file.name, copy, as_written, self.scratch, names)
+            table.exact = {column.sql for at, column in enumerate(table.columns) if at not in sheet.doubtful}
             del table.guesses["separator"]
         else:
-            path, guesses["encoding"] = as_utf8(file, self.options.encoding, self.scratch)
-            table = self._open_text(file.name, path, names)
-            if not self.options.encoding and (sample := doubtful_text(path, guesses["encoding"])):
-                guesses["doubtful_text"] = sample
+            text = as_utf8(file, self.options.encoding, self.scratch)
+            table = self._open_text(file.name, text.path, names)
+            guesses["encoding"], table.has_undecoded_text = text.encoding, text.has_undecoded_text
+            if not self.options.encoding and text.looks_like_other_script():
+                table.doubts.append(DOUBTFUL_SCRIPT)
         table.guesses.update(guesses)
         return table
 

@@ -1,7 +1,7 @@
 """How people spell numbers, dates, flags and missing values, as DuckDB macros.
 
-`shape(x)` sorts a trimmed value into one of a few classes. The classes found in a column decide its type and
-convention (see `inference`), and the other macros then convert it.
+`shape(x)` sorts a trimmed value into one of a few classes, with traits after `+`. Those found in a column decide
+its type and convention (see `inference`), and the other macros then convert it.
 """
 
 import math
@@ -20,6 +20,7 @@ NUMBER_SHAPES: dict[str, dict[str, bool]] = {
     "bit": {".": True, ",": True},  # 0, 1
     "whole": {".": True, ",": True},  # 12, (300), $5
     "padded": {".": True, ",": True},  # 007
+    "padded_point": {".": False},  # 016.70
     "long": {".": False, ",": False},  # 20 digits, or 14E123: an identifier, unless the column has fractions
     "scaled": {".": False, ",": False},  # 5%, 3e+05
     "infinite": {".": False, ",": False},
@@ -82,6 +83,8 @@ def macros(options: FileSource) -> list[str]:
     codes = ", ".join(f"'{number!r}'::DOUBLE" for number in missing_numbers(options))
     pattern = options.date_format
     formatted = f"try_strptime(x, {literal(pattern)})::TIMESTAMP" if pattern else "NULL::TIMESTAMP"
+    short_format, top = "%y" in (pattern or ""), options.top_year
+    placed = f"in_century({formatted})" if short_format else formatted
     definitions = {
         "is_listed(x)": f"x IS NULL OR x IN ({listed})",
         # A long IN would become a join, computed for every row whether or not a CASE reaches it.
@@ -90,16 +93,38 @@ def macros(options: FileSource) -> list[str]:
         **_NUMBER_MACROS,
         "as_flag(x)": f"CASE WHEN upper(x) IN ({sql_list([*TRUE, '1', '1.0', 'T'])}) THEN true "
         f"WHEN upper(x) IN ({sql_list([*FALSE, '0', '0.0', 'F'])}) THEN false END",
-        "as_ccn(x)": r"CASE WHEN regexp_full_match(x, '\d[0-9A-Za-z]{4,5}([.,]0+)?|[A-Za-z]\d[0-9A-Za-z]{4}') "
-        "THEN lpad(upper(regexp_replace(x, '[.,]0+$', '')), 6, '0') END",
-        "as_formatted(x)": f"CASE WHEN year({formatted}) >= 1000 THEN {formatted} END",
+        "unprotected(x)": """CASE WHEN prefix(x, '="') THEN regexp_replace(x, '^="([^"]*)"\\s*$', '\\1') ELSE x END""",
+        **{f"as_{code.type}(x)": code.sql for code in options.codes},
+        "in_century(day)": f"day + to_years(100 * floor(({top} - year(day)) / 100)::INTEGER)" if top else "day",
+        "as_formatted(x)": f"CASE WHEN year({formatted}) >= 1000 THEN {placed} END",
+        "counted_day(x)": _counted_day(options),
         **_DATE_MACROS,
-        "shape(x)": _SHAPE,
+        "shape(x)": _SHAPE.replace("<format traits>", "+short_year" if short_format else ""),
     }
     return [f"CREATE MACRO {signature} AS ({body})" for signature, body in definitions.items()]
 
 
+def _counted_day(options: FileSource) -> str:
+    """A spreadsheet's serial number counts days from 1899-12-30; five digits span 1927 to 2173."""
+    days = r"-?\d{1,6}" if options.epoch else r"[1-9]\d{4}"
+    return rf"""CASE
+        WHEN regexp_full_match(x, '{days}([.,]\d*)?') THEN
+            TIMESTAMP '{options.epoch or "1899-12-30"}' + to_seconds(round(replace(x, ',', '.')::DOUBLE * 86400))
+        WHEN regexp_full_match(x, '[12]\d{{7}}(\.0)?') THEN try_strptime(x[:8], '%Y%m%d') END"""
+
+
 _NUMBER_MACROS = {
+    # What tells 1.250 for 1250 from a decimal, and the code 250.00 from a number, is how the column's others end.
+    "ending(x)": """'+decimals' || (strlen(x) - strpos(x, '.'))
+        || CASE WHEN suffix(x, '0') AND NOT suffix(x, '.0') THEN '+trailing_zero' ELSE '' END""",
+    "magnitude(x)": """CASE WHEN strlen(ltrim(x, '-')) = 3 AND x <> '100' THEN '+hundreds'
+        WHEN strlen(x) > 15 AND x::BIGINT::DOUBLE::HUGEINT <> x::BIGINT THEN '+ungrouped+wide'
+        WHEN strlen(ltrim(x, '-')) > 3 THEN '+ungrouped' ELSE '' END""",
+    "unit(x)": r"""CASE WHEN contains(x, '%') THEN '+percent'
+        WHEN regexp_matches(x, '[$€£¥]') THEN '+currency' || regexp_extract(x, '[$€£¥]')
+        WHEN regexp_full_match(x, '[0.,]+') THEN '+zero' ELSE '' END
+        || CASE WHEN regexp_full_match(x, '\(\d\)') THEN '+footnote'
+            WHEN contains(x, '(') THEN '+bracket' ELSE '' END""",
     "bare_digits(x, mark)": f"""
         CASE WHEN regexp_matches(x, '^[^0-9]*(\\(|{_MINUS})') THEN '-' ELSE '' END || replace(regexp_replace(
             regexp_replace(x, '^[^0-9.,]+', '').replace('−', '-').replace('–', '-'),
@@ -129,14 +154,19 @@ _DATE_MACROS = {
         ELSE TRY_CAST(x AS TIME) END""",
     "offset_of(x)": """CASE WHEN x[1] IN ('+', '-') THEN to_minutes((x[1] || '1')::INTEGER
         * (60 * x[2:3]::INTEGER + CASE WHEN length(x) > 3 THEN x[-2:]::INTEGER ELSE 0 END)) ELSE INTERVAL 0 DAY END""",
-    # A spreadsheet's serial number counts days from 1899-12-30; five digits span 1927 to 2173.
-    "counted_day(x)": r"""CASE
-        WHEN regexp_full_match(x, '[1-9]\d{4}([.,]\d*)?') THEN
-            TIMESTAMP '1899-12-30' + to_seconds(round(replace(x, ',', '.')::DOUBLE * 86400))
-        WHEN regexp_full_match(x, '[12]\d{7}(\.0)?') THEN try_strptime(x[:8], '%Y%m%d') END""",
-    "as_date(x, day_first)": "coalesce(as_formatted(x), day_of(written(x, 1), day_first), counted_day(x))::DATE",
-    "as_timestamp(x, day_first)": """coalesce(as_formatted(x),
-        day_of(written(x, 1), day_first)::DATE + clock_of(written(x, 2)) - offset_of(written(x, 3)), counted_day(x))""",
+    "has_short_year(x)": r"NOT regexp_matches(x, '\d{4}')",
+    "whole_day(x, day_first)": """CASE WHEN has_short_year(x) THEN in_century(day_of(x, day_first))
+        ELSE day_of(x, day_first) END""",
+    "as_date(x, day_first)": "coalesce(as_formatted(x), whole_day(written(x, 1), day_first), counted_day(x))::DATE",
+    "as_timestamp(x, day_first)": """coalesce(as_formatted(x), whole_day(written(x, 1), day_first)::DATE
+        + clock_of(written(x, 2)) - offset_of(written(x, 3)), counted_day(x))""",
+    # Could 17-10-25 be in 2017? One value that can't be read with its year first settles the column.
+    "year_traits(x)": r"""CASE WHEN has_short_year(x) THEN '+short_year' ELSE '' END || CASE
+        WHEN regexp_matches(x, '^\d{4}|[A-Za-z]') THEN ''
+        WHEN NOT regexp_full_match(x, '\d\d\D\d\d\D\d\d') OR try_strptime(translate(x, '/.', '--'), '%y-%m-%d') IS NULL
+            THEN '+year_last'
+        WHEN x[1:2] = x[4:5] AND x[1:2] = x[7:8] THEN ''
+        WHEN contains(x, '-') THEN '+year_either+dashes' ELSE '+year_either' END""",
     "date_shape(x, month_first, day_first)": r"""CASE
         WHEN month_first IS NULL AND day_first IS NULL THEN NULL
         WHEN month_first = day_first THEN 'date'
@@ -149,13 +179,19 @@ _DATE_MACROS = {
 _POINT, _COMMA = literal(_number_pattern(".", ",")), literal(_number_pattern(",", "."))
 _SHAPE = rf"""CASE
     WHEN is_listed(x) THEN 'empty'
-    WHEN x IN ('0', '1') THEN 'bit'
-    WHEN regexp_full_match(x, '-?[1-9]\d{{0,17}}') THEN 'whole'
-    WHEN regexp_full_match(x, '-?(0\.\d+|[1-9]\d*\.(\d\d?|\d{{4,}}))') THEN 'point'
+    WHEN x = '0' THEN 'bit+zero'
+    WHEN x = '1' THEN 'bit'
+    WHEN regexp_full_match(x, '-?[1-9]\d{{0,17}}') THEN 'whole' || magnitude(x)
+    WHEN regexp_full_match(x, '0\.0+') THEN 'point+zero' || ending(x)
+    WHEN regexp_full_match(x, '-?(0\.\d+|([1-9]\d*\.(\d\d?|\d{{4,}})|[1-9]\d{{3,}}\.\d+))') THEN 'point' || ending(x)
+    WHEN regexp_full_match(x, '-?[1-9]\d*\.\d+') THEN 'point_three' || ending(x)
+    WHEN regexp_full_match(x, '-?(0,0*[1-9]\d*|[1-9]\d*,\d\d?)') THEN 'comma'
     WHEN is_missing(x) THEN 'missing'
     WHEN regexp_full_match(x, '0\d+') THEN 'padded'
-    WHEN regexp_full_match(x, '[-+]?\d+') THEN CASE WHEN TRY_CAST(x AS BIGINT) IS NULL THEN 'long' ELSE 'whole' END
-    WHEN regexp_full_match(x, '\d+E\d\d+') THEN 'long'
+    WHEN regexp_full_match(x, '0\d+\.\d+') THEN 'padded_point'
+    WHEN regexp_full_match(x, '[-+]?\d+') THEN
+        CASE WHEN TRY_CAST(x AS BIGINT) IS NULL THEN 'long' ELSE 'whole' || magnitude(x) END
+    WHEN regexp_full_match(x, '\d+E\d+') THEN 'long'
     WHEN regexp_full_match(x, {_POINT}) THEN CASE
         WHEN NOT regexp_matches(x, '[.,]') THEN
             CASE WHEN regexp_matches(x, '[%eE]|(\d\D*){{19}}') THEN 'scaled' ELSE 'whole' END
@@ -163,13 +199,16 @@ _SHAPE = rf"""CASE
             CASE WHEN regexp_matches(x, '[.%]|(\d\D*){{19}}') THEN 'point' ELSE 'comma_groups' END
         WHEN contains(x, '.') THEN 'point_three'
         WHEN regexp_matches(x, '[$£]') THEN 'dollars'
-        ELSE 'comma_three' END || CASE WHEN contains(x, '%') THEN '+percent' ELSE '' END
+        ELSE 'comma_three' END || unit(x)
     WHEN regexp_full_match(x, {_COMMA}) THEN
-        CASE WHEN regexp_matches(x, '[,%]|(\d\D*){{19}}') THEN 'comma' ELSE 'point_groups' END
+        CASE WHEN regexp_matches(x, '[,%]|(\d\D*){{19}}') THEN 'comma' ELSE 'point_groups' END || unit(x)
     WHEN regexp_full_match(x, '(?i)[-+]?inf(inity)?') THEN 'infinite'
-    WHEN upper(x) IN ({sql_list([*TRUE, *FALSE])}) THEN 'flag'
-    WHEN as_formatted(x) IS NOT NULL THEN 'date' || timed(as_formatted(x)::TIME)
+    WHEN upper(x) IN ({sql_list(TRUE)}) THEN 'flag+yes'
+    WHEN upper(x) IN ({sql_list(FALSE)}) THEN 'flag'
+    WHEN as_formatted(x) IS NOT NULL THEN 'date<format traits>' || timed(as_formatted(x)::TIME)
     WHEN regexp_matches(x, {literal(_DATE)}) THEN coalesce(
-        date_shape(x, day_of(written(x, 1), false), day_of(written(x, 1), true)) || timed(clock_of(written(x, 2))),
+        date_shape(x, day_of(written(x, 1), false), day_of(written(x, 1), true)) || timed(clock_of(written(x, 2)))
+            || year_traits(written(x, 1)),
+        CASE WHEN try_strptime(translate(written(x, 1), '/.', '--'), '%y-%m-%d') IS NOT NULL THEN 'year_first' END,
         'text')
     ELSE 'text' END"""

@@ -14,21 +14,21 @@ import duckdb
 from dagster_quasi.assets.sources.reading.conversion import (
     SQL_TYPES,
     converted,
+    doubts_epoch,
     first_misfit,
     is_text,
     record,
     stored_type,
     verify,
 )
-from dagster_quasi.assets.sources.reading.inference import Inference, Plan, Problem
-from dagster_quasi.assets.sources.reading.raw_table import UNTYPED, Column, RawTable, name_key
+from dagster_quasi.assets.sources.reading.inference import Inference, Plan, Problem, declared_plan
+from dagster_quasi.assets.sources.reading.raw_table import UNTYPED, Column, RawTable
 from dagster_quasi.assets.sources.reading.reader import SURPRISE, Reader
 from dagster_quasi.assets.sources.reading.spellings import FALSE, TRUE, sql_list
 from dagster_quasi.assets.sources.reading.survey import Survey, survey
-from dagster_quasi.estimation.database import identifier
+from dagster_quasi.estimation.database import identifier, literal
 
 SAMPLE_CELLS = 200_000
-CCN_NAMES = {"ccn", "provider ccn", "provider_ccn"}
 
 _STARTS_AS_NUMBER = "{x} >= '-' AND {x} < ':' AND NOT ({x} > '-:' AND {x} < '.') AND NOT contains({x}, '_')"
 # For each type: the shapes that count as plain, and a cheap conversion that is null for any other value. The tests
@@ -58,13 +58,18 @@ class Stacked:
     ambiguous: dict[str, str] = field(default_factory=dict)
     not_numeric: dict[str, str] = field(default_factory=dict)
     absent: dict[str, list[str]] = field(default_factory=dict)  # column: the files that lack it
+    traits: dict[str, set[str]] = field(default_factory=dict)  # column: those of its plans
+
+    def with_trait(self, trait: str) -> list[str]:
+        return [name for name, traits in self.traits.items() if trait in traits]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Planned:
     table: RawTable
     column: Column
     plan: Plan
+    found: Survey | None
     guarded: bool = False
 
 
@@ -86,7 +91,14 @@ def _stack(reader: Reader, tables: Sequence[RawTable], target: Path, *, hopeful:
     picks: dict[RawTable, list[str]] = {table: [] for table in tables}
     for parts in by_key.values():
         name, common = parts[0].column.name, _common_type([each.plan.type for each in parts])
+        if not reader.options.declares(name) and (conflict := _conflict(parts)):
+            result.ambiguous[name], common = f"Column {name!r} {conflict}", "text"
         result.types[name] = "text" if common == "code" else common
+        if codes := [each.plan.code.type for each in parts if each.plan.code and common == "code"]:
+            result.types[name] = codes[0]
+        result.traits[name] = {trait for each in parts for trait in each.plan.traits}
+        if common == "code" and any(each.plan.type == "integer" for each in parts):
+            result.traits[name].add("some_padded")
         values = {each.table: _value(each, common) for each in parts}
         for table in tables:
             picks[table].append(f"{values.get(table, 'NULL')} AS {identifier(name)}")
@@ -95,12 +107,15 @@ def _stack(reader: Reader, tables: Sequence[RawTable], target: Path, *, hopeful:
         _keep_problem(name, parts, result)
     query = " UNION ALL ".join(f"SELECT {', '.join(picks[table])} FROM {table.view}" for table in tables)
     result.rows = reader.write(query, target, *tables, width=len(by_key))
+    for parts in by_key.values():  # only now known in full, as writing may have repaired a table
+        for each in parts:
+            if message := each.table.unusable.get(each.column.sql):
+                result.ambiguous[parts[0].column.name] = message
     return result
 
 
 def _plan_table(reader: Reader, table: RawTable, *, hopeful: bool) -> list[_Planned]:
-    declared = {name_key(name): type for name, type in reader.options.types.items()}
-    types = {column.sql: declared.get(column.name.lower()) for column in table.columns}
+    types = {column.sql: reader.options.declares(column.name) for column in table.columns}
     texts = [column for column in table.columns if is_text(column) and types[column.sql] != "text"]
     limit = max(100, SAMPLE_CELLS // max(len(texts), 1))
     surveys = survey(reader, table, texts, limit)
@@ -113,30 +128,36 @@ def _plan_table(reader: Reader, table: RawTable, *, hopeful: bool) -> list[_Plan
     guarded = {
         column.sql
         for column in unsettled
-        if hopeful and not types[column.sql] and _is_plain(reader, first.plan(surveys[column.sql]), surveys[column.sql])
+        if hopeful
+        and not types[column.sql]
+        and _is_plain(reader, first.plan(surveys[column.sql], column), surveys[column.sql])
     }
     surveys |= survey(reader, table, [column for column in unsettled if column.sql not in guarded])
     inference = Inference(reader.options, table, surveys.values(), american=False)
     planned = []
     for column in table.columns:
-        plan = _plan_column(inference, column, surveys.get(column.sql), types[column.sql])
+        plan = _plan_column(reader, inference, column, surveys.get(column.sql), types[column.sql])
         if types[column.sql]:
+            if types[column.sql] in {"date", "timestamp"} and doubts_epoch(reader, table, column):
+                plan = replace(plan, traits=plan.traits | {"epoch"})
             verify(reader, table, column, plan)
-        elif column.name.lower() in CCN_NAMES and _lost_zeros(reader, table, column):
-            plan = Plan("ccn")
+        elif restored := _restored_code(reader, table, column):
+            plan = restored
             guarded.discard(column.sql)
         elif column.sql in guarded and plan.problem:  # later rows may yet settle it
             return _plan_table(reader, table, hopeful=False)
         if column.sql in surveys:
             record(table, column, plan, surveys[column.sql].shapes)
-        planned.append(_Planned(table, column, plan, column.sql in guarded))
+        planned.append(_Planned(table, column, plan, surveys.get(column.sql), column.sql in guarded))
     return planned
 
 
-def _plan_column(inference: Inference, column: Column, found: Survey | None, declared: str | None) -> Plan:
+def _plan_column(
+    reader: Reader, inference: Inference, column: Column, found: Survey | None, declared: str | None
+) -> Plan:
     if found is None:
-        return Plan(declared or stored_type(column))
-    plan = inference.plan(found, declared)
+        return declared_plan(reader.options, declared or stored_type(column))
+    plan = inference.plan(found, column, declared)
     if declared or column.type == UNTYPED or plan.type == "boolean":
         return plan
     # The file says that this column is text, and text it stays.
@@ -152,17 +173,28 @@ def _stays_text(column: Column, found: Survey) -> bool:
 
 
 def _is_plain(reader: Reader, plan: Plan, found: Survey) -> bool:
-    if plan.type not in _PLAIN or reader.options.decimal == "," or found.traits:
+    if plan.type not in _PLAIN or reader.options.decimal == ",":
+        return False
+    if plan.traits - {"assumed_point"} or {"time", "wide", "bracket", "footnote"} & set(found.traits):
+        return False
+    if "trailing_zero" in found.traits and len(found.decimals) > 1:
+        return False
+    if plan.type == "boolean" and "yes" not in found.traits:
         return False
     if plan.type == "date" and (reader.options.date_format or found.first["date"].value[4:5] != "-"):
         return False
     return found.shapes <= _PLAIN[plan.type][0]
 
 
-def _lost_zeros(reader: Reader, table: RawTable, column: Column) -> bool:
-    short = rf"regexp_full_match(trim({column.sql}::VARCHAR), '\d{{5}}(\.0)?')"
-    has_short = reader.run(f"SELECT 1 FROM {table.view} WHERE {short} LIMIT 1", table)
-    return bool(has_short) and first_misfit(reader, table, column, Plan("ccn")) is None
+def _restored_code(reader: Reader, table: RawTable, column: Column) -> Plan | None:
+    """Plan a column as the code that it is named after, if it has lost zeros and every value fits."""
+    for code in reader.options.codes:
+        if column.name.lower() in code.column_names:
+            damaged = f"regexp_full_match(trim({column.sql}::VARCHAR), {literal(code.damaged)})"
+            plan = Plan("code", code=code)
+            if reader.run(f"SELECT 1 FROM {table.view} WHERE {damaged} LIMIT 1", table):
+                return None if first_misfit(reader, table, column, plan) else plan
+    return None
 
 
 def _named(planned: list[_Planned], result: Stacked) -> list[_Planned]:
@@ -191,7 +223,7 @@ def _common_type(types: list[str]) -> str:
         ("integer", {"boolean"}),
         ("number", {"boolean", "integer"}),
         ("timestamp", {"date"}),
-        ("code", {"integer", "ccn"}),
+        ("code", {"integer"}),
     ]:
         if found <= {widest, *narrower}:
             return widest
@@ -201,17 +233,74 @@ def _common_type(types: list[str]) -> str:
 def _value(each: _Planned, common: str) -> str:
     column, plan = each.column, each.plan
     if common in {"text", "code"}:
-        return converted(column, plan if plan.type == "ccn" else Plan(common))
+        return converted(column, plan if plan.code else Plan(common))
     if plan.type == "empty":
         return f"NULL::{SQL_TYPES.get(common, common)}"
     value = converted(column, plan)
     if each.guarded:
         surprise = f"CASE WHEN NOT is_missing(trim({column.sql})) THEN error('{SURPRISE}') END"
-        value = f"coalesce({_PLAIN[plan.type][1].format(x=column.sql)}, {surprise})"
+        plain = _PLAIN[plan.type][1].format(x=column.sql)
+        if plan.type == "number" and each.found:
+            plain = f"CASE WHEN {_ends_alike(column.sql, each.found)} THEN {plain} END"
+        value = f"coalesce({plain}, {surprise})"
         if plan.type in {"integer", "number"}:
             value = f"unless_coded({value})"
         value = f"CASE WHEN NOT is_listed({column.sql}) THEN {value} END"
     return value if plan.type == common else f"CAST({value} AS {SQL_TYPES[common]})"
+
+
+def _ends_alike(x: str, found: Survey) -> str:
+    """Return a test that a number's ending raises no doubt that the first rows didn't: see `ending` and `magnitude`."""
+    whole = f"strlen({x}) < 16" if "point" in found.shapes or "ungrouped" in found.traits else f"strlen({x}) = 1"
+    if "trailing_zero" in found.traits:
+        fraction = f"strlen({x}) - strpos({x}, '.') = {max(found.decimals)}"
+    else:
+        fraction = f"NOT suffix({x}, '0') OR suffix({x}, '.0') OR contains({x}, 'e')"
+    return f"CASE WHEN contains({x}, '.') THEN {fraction} ELSE {whole} OR contains({x}, 'e') END"
+
+
+def _conflict(parts: list[_Planned]) -> str | None:
+    """Say how the files of one column disagree, where stacking them would hide it."""
+    numbers = [each for each in parts if each.plan.type in {"integer", "number"}]
+    wholes = [each for each in numbers if each.found is None or each.found.shapes != {"bit"}]
+    dates = [each for each in parts if each.plan.type in {"date", "timestamp"}]
+    currencies = {trait: each for each in numbers for trait in each.plan.traits if trait.startswith("currency")}
+    as_declared = "Correct the files, or set the column's type in `types`."
+    for some, others, finding, remedy in [
+        (
+            [each for each in numbers if "percent" in each.plan.traits],
+            [each for each in numbers if "percent" not in each.plan.traits],
+            "has percent signs in {} but not in {}",
+            as_declared,
+        ),
+        (
+            [*currencies.values()][:1],
+            [*currencies.values()][1:],
+            "has one currency in {} and another in {}",
+            as_declared,
+        ),
+        (
+            [each for each in numbers if "assumed_point" in each.plan.traits],
+            [each for each in numbers if each.plan.decimal == ","],
+            "has points in {} that may group thousands, since {} has decimal commas",
+            "Set the source's `decimal`, or save the files alike.",
+        ),
+        (
+            dates,
+            [each for each in parts if each not in dates and each.plan.type != "empty" and not each.plan.problem],
+            "holds dates in {} but not in {}",
+            as_declared,
+        ),
+        (
+            [each for each in parts if each.plan.type == "boolean"],
+            [each for each in wholes if each.found],
+            "holds yes and no in {} but other numbers than 1 and 0 in {}",
+            as_declared,
+        ),
+    ]:
+        if some and others:
+            return f"{finding.format(some[0].table.name, others[0].table.name)}. {remedy}"
+    return None
 
 
 def _keep_problem(name: str, parts: list[_Planned], result: Stacked) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable
 from dagster_quasi.assets.sources.reading.reader import Reader
+from dagster_quasi.assets.sources.reading.spellings import NUMBER_SHAPES
 
 
 @dataclass(frozen=True, order=True)
@@ -19,12 +20,18 @@ class Survey:
 
     first: dict[str, Example] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
-    traits: set[str] = field(default_factory=set)  # `time`, `percent`
+    traits: dict[str, Example] = field(default_factory=dict)  # such as `time` or `percent`, with the first to have it
+    two_spellings: tuple[Example, str] | None = None  # values such as 250.0 and 250.00, equal only as numbers
     rows: int = 0
 
     @property
     def shapes(self) -> set[str]:
         return set(self.first) - {"missing"}
+
+    @property
+    def decimals(self) -> set[int]:
+        """The numbers of digits after a point."""
+        return {int(trait.removeprefix("decimals")) for trait in self.traits if trait.startswith("decimals")}
 
     def example(self, shapes: set[str]) -> Example:
         return min(self.first[shape] for shape in shapes & set(self.first))
@@ -56,8 +63,26 @@ def survey(reader: Reader, table: RawTable, columns: Sequence[Column], limit: in
         shape, *traits = label.split("+")
         each = surveys[name]
         each.rows += count
-        each.traits.update(traits)
+        if shape in NUMBER_SHAPES and not {"percent", "zero"} & set(traits):
+            traits.append("no_percent")
+        for trait in traits:
+            each.traits.setdefault(trait, Example(row, value))
         if shape != "empty":
             each.first.setdefault(shape, Example(row, value))
             each.counts[shape] = each.counts.get(shape, 0) + count
+    for name, each in surveys.items():
+        if "trailing_zero" in each.traits and len(each.decimals) > 1 and each.shapes <= set(NUMBER_SHAPES):
+            each.two_spellings = _two_spellings(reader, table, rows, name)
     return surveys
+
+
+def _two_spellings(reader: Reader, table: RawTable, rows: str, name: str) -> tuple[Example, str] | None:
+    found = reader.run(
+        rf"""SELECT max(first), arg_max(value, first), arg_min(value, first) FROM (
+            SELECT value, min(number) AS first
+            FROM (SELECT row_number() OVER () AS number, trim({name}) AS value FROM ({rows}))
+            WHERE regexp_full_match(value, '[1-9]\d*\.\d{{1,3}}') GROUP BY value)
+        GROUP BY rtrim(value, '0') HAVING count(*) > 1 ORDER BY 1 LIMIT 1""",
+        table,
+    )
+    return (Example(*found[0][:2]), found[0][2]) if found else None

@@ -74,7 +74,7 @@ def test_a_bad_file_is_refused(case):
         ({"types": {"xx": "text"}}, "`types` names a column 'xx'.*Did you mean 'x'"),
         ({"columns": {"new": "old"}}, "`columns` names a column 'old'"),
         ({"header_row": 9}, "`header_row` is 9"),
-        ({"encoding": "ascii"}, "isn't ascii text"),
+        ({"encoding": "ascii", "types": {"z": "date"}}, "row 2: column 'z' holds bytes that aren't text.*`encoding`"),
         ({"date_format": "%Y-%Q"}, "date_format"),
     ],
 )

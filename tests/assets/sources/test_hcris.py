@@ -106,6 +106,19 @@ def test_suspicious_reports_are_counted(tmp_path):
     assert found.reading.notes["rows"].items() >= {"read": 7, "unusable_dates": 1, "used": 6, "hospitals": 5}.items()
 
 
+def test_occupancy_over_one_and_missing_beds_are_counted_and_named(tmp_path):
+    days = "Total Days (V + XVIII + XIX + Unknown)"
+    found = read_reports(
+        tmp_path,
+        report(1, "010001", beds=25, bed_days=9125, **{days: 12_000}),
+        report(2, "010002", beds="", bed_days=9125, **{days: 5000}),
+        report(3, "010003", beds=25, bed_days=9125, **{days: 9125}),
+    )
+    for subject, ccn in {"occupancy": "010001", "missing_beds": "010002"}.items():
+        check = found.check("impossible_values", subject)
+        assert (check.status, check.value, f"CCN {ccn}" in check.message) == ("warn", 1, True)
+
+
 def test_a_report_in_two_files_counts_once_and_the_raw_or_newer_wins(tmp_path):
     old = write_public(tmp_path / "z.csv", [report(1, care=10)])
     new = write_public(tmp_path / "a.csv", [report(9, care=20)])

@@ -61,3 +61,12 @@ def test_a_week_in_two_downloads_counts_once(tmp_path):
 def test_text_in_a_count_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"hhs\.csv, row 11: column 'total_adult.*holds '<4'"):
         read_files(write_hhs(tmp_path / "hhs.csv", [*ROWS, ("i", "2022-09-23", "080001", "<4")]), format="hhs")
+
+
+def test_a_part_above_its_whole_is_counted_and_named(tmp_path):
+    rows = ["a,2020-12-25,010001,41,90,5,4", "b,2020-12-25,010002,42,11,80,4", "c,2020-12-25,010003,-999999,0,4,0"]
+    (tmp_path / "hhs.csv").write_text("\n".join([",".join(["hospital_pk,collection_week,ccn", *HHS_SUMS]), *rows]))
+    read = read_files(tmp_path / "hhs.csv", format="hhs")
+    found = {each.subject: each for each in read.reading.checks if each.check == "impossible_values" and each.value}
+    assert {name: each.value for name, each in found.items()} == {"covid_inpatients_confirmed": 1, "covid_icu": 1}
+    assert "CCN 010002" in found["covid_icu"].message

@@ -3,10 +3,8 @@
 import bz2
 import csv
 import gzip
-import io
 import lzma
 import tarfile
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,7 @@ import pyreadstat
 import pytest
 
 from support.sas import write_sas7bdat
-from support.sources import read_files
+from support.sources import read_files, zipped
 from support.studies import run_study, write_study
 
 RNG = np.random.default_rng(0)
@@ -34,13 +32,6 @@ NOTED = CLEAN.assign(note="Zoë paid €5 – “late”").to_csv(index=False)
 def spelled(column, spell, **settings):
     values = [spell(value) if value == value else "" for value in CLEAN[column]]
     return CLEAN.assign(**{column: values}).to_csv(index=False, **settings)
-
-
-def zipped(members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 def european(number):
@@ -147,7 +138,11 @@ def clean_estimates(tmp_path_factory):
 def test_gives_the_clean_values_and_estimates(name, tmp_path, clean_estimates):
     found = estimates(tmp_path, name, FORMS[name])
 
-    values = read_files(tmp_path / "data" / name).frame.rename(columns=str.lower)[list(CLEAN)]
+    read = read_files(tmp_path / "data" / name)
+    assert set(read.warnings) == {"notes-and-total.csv": {"footer_rows"}, "two-files.zip": {"uneven_columns"}}.get(
+        name, set()
+    )
+    values = read.frame.rename(columns=str.lower)[list(CLEAN)]
     pd.testing.assert_frame_equal(values.astype(float), CLEAN.astype(float), check_exact=True)
     pd.testing.assert_frame_equal(found, clean_estimates, rtol=1e-12)
 

@@ -182,7 +182,7 @@ def test_files_are_stacked_by_name_each_in_its_own_dialect(tmp_path):
 def test_a_total_is_left_out_with_a_warning_unless_it_is_a_category():
     read = read_text("group,x\na,1\nb,2\nTotal,3\n")
     assert read.columns["x"] == [1, 2]
-    assert "row 4: 'Total'" in read.check("footer_rows").message
+    assert "from row 4 on" in read.check("footer_rows").message
     assert read_text("group,x\na,1\nTotal,1\na,2\nTotal,2\n").columns["x"] == [1, 1, 2, 2]
 
 

@@ -1,0 +1,123 @@
+"""Look through a source's finished table for values that were read as written, but may not mean what they say."""
+
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from dagster_quasi.assets.sources.reading.raw_table import file_literal
+from dagster_quasi.assets.sources.reading.reader import Reader
+from dagster_quasi.assets.sources.reading.stacking import Stacked
+from dagster_quasi.estimation.database import identifier
+from dagster_quasi.estimation.results import Check
+
+LAST_SHORT_YEAR = 2068  # 68 is read as this year, and 69 as 1969
+FAR = 2  # how many times the range of the other values a sentinel lies beyond them
+SMALL_TABLE = 100_000  # a printed table, which may have a total, has fewer rows
+_NINES = [float("9" * digits + last) for digits in range(1, 15) for last in ["9", "8", "7", "6", "9.9", "9.99"]]
+_REPEATS = [float(digit * length) for digit in "2345678" for length in range(3, 13)]
+SENTINELS = frozenset(
+    [-9.0, -77.0, -88.0, *_NINES, *(-x for x in _NINES + _REPEATS), *(x for x in _REPEATS if str(x) > "7")]
+)
+
+
+def value_checks(reader: Reader, stacked: Stacked, target: Path) -> Iterator[Check]:
+    rows = f"read_parquet({file_literal(target)})"
+    numeric = [name for name, type in stacked.types.items() if type in {"integer", "number"}]
+    undeclared = [name for name in numeric if not reader.options.declares(name)]
+    yield from _check(
+        "sentinels",
+        list(_sentinels(reader, rows, _with_odd_extremes(target, undeclared))),
+        "Some values lie far from all others, and look like codes for no value",
+        "They were read as numbers. List them under the source's `missing` or, if real, declare the column in `types`.",
+    )
+    yield from _check(
+        "century",
+        list(_future_dates(reader, rows, stacked.with_trait("short_year"))),
+        "Years of two digits were read as future dates",
+        "Set the source's `top_year` to the latest year that they can stand for.",
+    )
+    for subject, (finding, remedy) in _PLANNED.items():
+        yield from _check(subject, [repr(name) for name in stacked.with_trait(subject)], finding, remedy)
+    if 5 < stacked.rows < SMALL_TABLE and reader.options.footer_rows is None:
+        yield from _check(
+            "total",
+            list(_totals(reader, rows, numeric[:50], stacked.rows))[:1],
+            "A row was kept that is the sum of all the others",
+            "If it is a total, leave it out with `skip_rows` or `footer_rows`; to keep it, set `footer_rows: 0`.",
+        )
+
+
+# Doubts that `inference` raises, as traits of a column's plan.
+_PLANNED = {
+    "date_order": (
+        "Dates of six digits were read with the year last, though it could be first",
+        "Set the source's `date_format`, such as '%d/%m/%y' or '%y/%m/%d'.",
+    ),
+    "epoch": (
+        "Numbers were read as a spreadsheet's days since 1899, though Stata and SAS would mean dates 60 years later",
+        "Set the source's `epoch` to 1899-12-30 or to 1960-01-01.",
+    ),
+    "brackets": (
+        "A single digit in brackets was read as a negative number, though it may point to a footnote",
+        "List it under the source's `missing` or, if it is a number, declare the column in `types`.",
+    ),
+}
+
+
+def _check(subject: str, places: Sequence[str], finding: str, remedy: str) -> Iterator[Check]:
+    if places:
+        listed = "; ".join(places[:5]) + (f"; and {len(places) - 5:,} more columns" if len(places) > 5 else "")
+        yield Check("doubtful_values", subject, "warn", len(places), f"{finding}: {listed}. {remedy}")
+
+
+def _with_odd_extremes(target: Path, names: Sequence[str]) -> list[str]:
+    """Choose from the file's own statistics, so that a clean table isn't read again."""
+    metadata, found = pq.read_metadata(target), set()
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            if column.physical_type in {"INT64", "DOUBLE"} and column.is_stats_set:
+                extremes = {column.statistics.min, column.statistics.max}
+                found |= {column.path_in_schema} if extremes & SENTINELS else set()
+    return [name for name in names if name in found]
+
+
+def _sentinels(reader: Reader, rows: str, names: Sequence[str]) -> Iterator[str]:
+    listed = ", ".join(f"'{code!r}'::DOUBLE" for code in sorted(SENTINELS))
+    for name in names:
+        x = f"{identifier(name)}::DOUBLE"
+        found = reader.run(
+            f"SELECT CASE WHEN {x} IN ({listed}) THEN {x} END, count(*), min({x}), max({x}) FROM {rows} "
+            f"WHERE isfinite({x}) GROUP BY 1 ORDER BY 1"
+        )
+        counts = {code: count for code, count, *_ in found if code is not None}
+        others, low, high = next((rest for code, *rest in found if code is None), (0, 0, 0))
+        reach = FAR * (high - low)
+        floor, ceiling = 0 if low >= 0 else low - max(reach, -low / 2), high + max(reach, high / 2)
+        far = [code for code in counts if not floor <= code <= ceiling and (abs(code) > 900 or counts[code] > 1)]
+        if far and (others >= 5 or max(map(abs, far)) > 99_999):
+            total = sum(counts[code] for code in far)
+            yield f"{name!r} has {', '.join(f'{code:.15g}' for code in far)} in {total:,} rows"
+
+
+def _future_dates(reader: Reader, rows: str, names: Sequence[str]) -> Iterator[str]:
+    for name in [] if reader.options.top_year else names:
+        x = identifier(name)
+        future = f"{x} > DATE '{datetime.date.today()}' AND year({x}) <= {LAST_SHORT_YEAR}"
+        [(count,)] = reader.run(f"SELECT count(*) FROM {rows} WHERE {future}")
+        if count:
+            yield f"{name!r} in {count:,} rows"
+
+
+def _totals(reader: Reader, rows: str, names: Sequence[str], count: int) -> Iterator[str]:
+    figures: Mapping[str, str] = {
+        name: f"[first({x}), last({x}), sum({x}), min({x}), count(DISTINCT {x})]::DOUBLE[]"
+        for name in names
+        for x in [f"{identifier(name)}::DOUBLE"]
+    }
+    found = reader.run(f"SELECT {', '.join(figures.values())} FROM {rows}")[0] if figures else []
+    for name, (first, last, total, least, distinct) in zip(figures, found, strict=True):
+        for place, value in {"first": first, "last": last}.items():
+            if distinct > 5 and least >= 0 and value and abs(total - 2 * value) < 1e-6 * value:
+                yield f"the {place} of {count:,}, in {name!r}"

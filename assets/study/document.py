@@ -1,7 +1,9 @@
 """The study file as YAML: bounded in size, and with the line of every key."""
 
 import codecs
+import locale
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -70,8 +72,18 @@ def read_text(file: Path) -> str:
     try:
         text = content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text = _in_code_page(content)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _in_code_page(content: bytes) -> str:
+    """A study file that isn't Unicode was likely saved as its data were, or else in this machine's code page."""
+    declared = re.findall(r"""\bencoding: *["']?([\w-]+)""", content.decode("latin-1"))
+    for encoding in (*declared, locale.getencoding()):
+        with suppress(LookupError, UnicodeError):
+            if "name".encode(encoding) == b"name" and codecs.lookup(encoding).name != "iso8859-1":
+                return content.decode(encoding)
+    return content.decode("cp1252", errors="replace")
 
 
 def parse_document(text: str, label: str) -> Document:

@@ -12,6 +12,12 @@ from support.sources import zipped
 from support.studies import run_study, write_study
 
 ROWS = [[n, 40 + n, 10 + n / 8 + n % 3] for n in range(1, 41)]
+KEYS = {
+    "id": "id",
+    "rule": {"sql": "score >= 60", "inputs": ["score"]},
+    "outcomes": ["y"],
+    "designs": {"qps": {"deltas": [1]}},
+}
 
 
 def table(rows=ROWS, header="id,score,y", separator=","):
@@ -19,9 +25,7 @@ def table(rows=ROWS, header="id,score,y", separator=","):
 
 
 def run(folder, content, source=(), **keys):
-    keys = {"id": "id", "rule": {"sql": "score >= 60"}, "outcomes": ["y"], "designs": {"qps": {"deltas": [1]}}, **keys}
-    keys["rule"] = {"inputs": ["score"], **keys["rule"]}
-    write_study(folder, sources={"t": {"files": "t.*", **dict(source)}}, **keys)
+    write_study(folder, sources={"t": {"files": "t.*", **dict(source)}}, **KEYS | keys)
     (folder / "data" / "t.dat").write_bytes(content if isinstance(content, bytes) else content.encode())
     tables = run_study(folder)
     warnings = tables["checks"].query("status == 'warn'")
@@ -93,3 +97,12 @@ def test_years_of_two_digits(tmp_path):
     with pytest.raises(InputError, match="`date_format`"):
         run(tmp_path, content, panel="SELECT id, score, y FROM t WHERE visit IS NOT NULL")
     assert set(run(tmp_path, content, {"top_year": 2020})[0]["born"].astype(str)) == {str(dt.date(1952, 7, 16))}
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1252", "coût €"), ("cp1251", "доход"), ("cp932", "収入")])
+def test_a_study_file_in_a_windows_code_page(encoding, name, tmp_path):
+    source = {"files": "t.csv", "encoding": encoding, "columns": {"y": name}}
+    write_study(tmp_path, sources={"t": source}, **KEYS)
+    (tmp_path / "data" / "t.csv").write_text(table(header=f"id,score,{name}"), encoding)
+    (file := tmp_path / "study.yaml").write_text(file.read_text("utf-8"), encoding)
+    assert run_study(tmp_path)["panel"]["y"].tolist() == [y for *_, y in ROWS]

@@ -7,16 +7,10 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
+from dagster_quasi.assets.sources.reading.raw_table import SourceFile
 from dagster_quasi.assets.steps.options import Names, Options
 from dagster_quasi.estimation.results import Check
-
-
-@dataclass(frozen=True)
-class SourceFile:
-    """One raw file. `path` is a local, read-only copy under a plain name with no extension; `name` is the user's."""
-
-    name: str  # relative to its vintage's folder, with forward slashes
-    path: Path
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,3 +62,7 @@ class Source(Options):
         Rows keep the order of the files and of their lines, which numbers the units of a study with no `id`.
         """
         raise NotImplementedError
+
+
+class FileSource(ReadingOptions, Source):
+    """A source whose files go through the common reader."""

@@ -8,11 +8,10 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.sources.base import FileSource, Reading, SourceFile
 from dagster_quasi.assets.sources.ccn import CCN
 from dagster_quasi.assets.sources.reading.codes import Code
 from dagster_quasi.assets.sources.reading.conversion import select_known
-from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, Reader, reading
 from dagster_quasi.assets.store.locations import natural_order
 from dagster_quasi.estimation.database import identifier

@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import ClassVar
 
-from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.sources.base import FileSource, Reading, SourceFile
 from dagster_quasi.assets.sources.ccn import CCN
 from dagster_quasi.assets.sources.reading.codes import Code
 from dagster_quasi.assets.sources.reading.file_doubts import file_checks
-from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.raw_table import RawTable
 from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, reading
 from dagster_quasi.assets.sources.reading.stacking import Stacked, stack

@@ -7,13 +7,12 @@ from typing import ClassVar
 
 from pydantic import Field, field_validator
 
-from dagster_quasi.assets.sources.base import Reading, SourceFile
+from dagster_quasi.assets.sources.base import FileSource, Reading, SourceFile
 from dagster_quasi.assets.sources.ccn import CCN
 from dagster_quasi.assets.sources.hcris import checks, fiscal_year, releases
 from dagster_quasi.assets.sources.hcris.cells import Cell, standard_cells
 from dagster_quasi.assets.sources.hcris.loading import Loader
 from dagster_quasi.assets.sources.reading.codes import Code
-from dagster_quasi.assets.sources.reading.options import FileSource
 from dagster_quasi.assets.sources.reading.reader import FILE_CHECKS, reading
 from dagster_quasi.estimation.errors import InputError
 

@@ -15,9 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading import limits
-from dagster_quasi.assets.sources.reading.raw_table import Scratch
+from dagster_quasi.assets.sources.reading.raw_table import Scratch, SourceFile
 from dagster_quasi.assets.store.locations import natural_order
 from dagster_quasi.estimation.errors import InputError
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dagster_quasi.assets.sources.reading import footer, limits
 from dagster_quasi.assets.sources.reading.layout import Layout, find_layout
-from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.quoting import are_whole_rows, find_marks
 from dagster_quasi.assets.sources.reading.raw_table import (
     Column,
@@ -35,7 +35,7 @@ Numbered = tuple[int, Row]
 
 
 def open_delimited(
-    name: str, path: Path, options: FileSource, scratch: Scratch, names: Sequence[str] | None = None
+    name: str, path: Path, options: ReadingOptions, scratch: Scratch, names: Sequence[str] | None = None
 ) -> RawTable:
     """Open UTF-8 text as a table. `names` are the columns of a file that normally has no header."""
     layout = find_layout(name, _head(name, path, max(options.header_rows, default=0)), options, names)
@@ -118,7 +118,7 @@ class _Text:
     name: str
     path: Path
     layout: Layout
-    options: FileSource
+    options: ReadingOptions
 
     def __post_init__(self) -> None:
         with self.path.open("rb") as stream:

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading.archives import CHUNK_BYTES, damaged
-from dagster_quasi.assets.sources.reading.raw_table import Doubt, Scratch
+from dagster_quasi.assets.sources.reading.raw_table import Doubt, Scratch, SourceFile
 from dagster_quasi.estimation.errors import InputError
 
 MIXED = "utf-8 with stray cp1252 bytes"

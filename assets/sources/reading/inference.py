@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from dagster_quasi.assets.sources.reading.codes import Code
-from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, shown
 from dagster_quasi.assets.sources.reading.spellings import DATE_SHAPES, NUMBER_SHAPES
 from dagster_quasi.assets.sources.reading.survey import Example, Survey
@@ -40,7 +40,7 @@ class Plan:
     traits: frozenset[str] = frozenset()  # what `value_doubts` and the other files' plans need to know
 
 
-def declared_plan(options: FileSource, type: str) -> Plan:
+def declared_plan(options: ReadingOptions, type: str) -> Plan:
     code = next((code for code in options.codes if code.type == type), None)
     return Plan("code" if code else type, code=code)
 
@@ -53,7 +53,7 @@ class Inference:
     point and the month comes first.
     """
 
-    def __init__(self, options: FileSource, table: RawTable, surveys: Iterable[Survey], *, american: bool) -> None:
+    def __init__(self, options: ReadingOptions, table: RawTable, surveys: Iterable[Survey], *, american: bool) -> None:
         self._options, self._american = options, american
         found = [survey.shapes for survey in surveys]
         marks = [_marks(shapes) for shapes in found if shapes <= NUMBERS]

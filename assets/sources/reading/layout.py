@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from dagster_quasi.assets.sources.reading import header, limits
-from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.raw_table import Doubt, shown
 from dagster_quasi.assets.sources.reading.rows import Body, Dialect, Row, filled, is_blank, is_numeric, is_rule
 from dagster_quasi.estimation.errors import InputError
@@ -32,7 +32,7 @@ class Layout:
         return max(self.header_rows, default=0)
 
 
-def find_layout(name: str, lines: list[str], options: FileSource, names: Sequence[str] | None) -> Layout:
+def find_layout(name: str, lines: list[str], options: ReadingOptions, names: Sequence[str] | None) -> Layout:
     """`names` are the columns of a file that normally has no header."""
     hint = re.fullmatch(r'"?sep=([ -~\t])"?[,;\t|]*\s*', lines[0], re.IGNORECASE) if lines else None
     if hint:
@@ -53,7 +53,7 @@ def find_layout(name: str, lines: list[str], options: FileSource, names: Sequenc
     return Layout(dialect, above, [*names], Body.of(rows[first:], options.missing), frozenset(options.skip_rows))
 
 
-def _with_header(name: str, rows: list[Row], dialect: Dialect, options: FileSource, titles: set[int]) -> Layout:
+def _with_header(name: str, rows: list[Row], dialect: Dialect, options: ReadingOptions, titles: set[int]) -> Layout:
     for number in options.header_rows:
         if number > len(rows) or is_blank(rows[number - 1]):
             raise InputError(
@@ -94,7 +94,7 @@ def _header_doubts(rows: list[Row], block: list[int], found: int, titles: set[in
     return [Doubt("header_rows", len(wide), f"{finding} If that is right, set {setting}; if not, give the right row.")]
 
 
-def _rows(lines: Sequence[str], dialect: Dialect, options: FileSource) -> list[Row]:
+def _rows(lines: Sequence[str], dialect: Dialect, options: ReadingOptions) -> list[Row]:
     return [[] if number in options.skip_rows else row for number, row in enumerate(dialect.parse(lines), 1)]
 
 
@@ -105,7 +105,7 @@ def _titles(lines: Sequence[str], dialect: Dialect) -> set[int]:
     return spaced if len(spaced) < len(rows) / 2 else set()
 
 
-def _separator(lines: Sequence[str], options: FileSource) -> str:
+def _separator(lines: Sequence[str], options: ReadingOptions) -> str:
     """Choose the separator that cuts the most rows, the header among them, into equally many columns."""
 
     def agreement(separator: str) -> int:

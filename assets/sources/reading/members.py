@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading.archives import Skipped, kind_of
 from dagster_quasi.assets.sources.reading.layout import SEPARATORS
+from dagster_quasi.assets.sources.reading.raw_table import SourceFile
 from dagster_quasi.assets.sources.reading.rows import Dialect, is_blank, is_phrase
 
 _FRONT_MATTER = re.compile(r"(^|/)(read[ _-]?me|licen[cs]e|copying|copyright)[^/]*$", re.IGNORECASE)

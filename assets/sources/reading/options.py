@@ -6,10 +6,9 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt, field_validator
 
-from dagster_quasi.assets.sources.base import Source
 from dagster_quasi.assets.sources.reading.codes import Code
 from dagster_quasi.assets.sources.reading.raw_table import name_key
-from dagster_quasi.assets.steps.options import as_list
+from dagster_quasi.assets.steps.options import Options, as_list
 
 TYPES = ("text", "number", "integer", "boolean", "date", "timestamp")
 
@@ -43,8 +42,8 @@ def _as_rows(value: Any) -> Any:
 Text = Annotated[str, BeforeValidator(_as_text)]
 
 
-class FileSource(Source):
-    """A source read from files. Each key left out is worked out from the file, and recorded in the trace."""
+class ReadingOptions(Options):
+    """Each key left out is worked out from the file, and recorded in the trace."""
 
     codes: ClassVar[tuple[Code, ...]] = ()  # further types that this format knows
 

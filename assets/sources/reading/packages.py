@@ -11,13 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading import limits, package_dates
 from dagster_quasi.assets.sources.reading.archives import damaged
 from dagster_quasi.assets.sources.reading.encoding import DOUBTFUL_SCRIPT, OTHER_SCRIPT, UNDECODED, western
-from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.parquet import open_parquet
-from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, no_rows
+from dagster_quasi.assets.sources.reading.raw_table import Column, RawTable, SourceFile, no_rows
 from dagster_quasi.estimation.database import Connection
 from dagster_quasi.estimation.errors import InputError
 
@@ -136,7 +135,7 @@ class _Copy:
         return texts
 
 
-def open_package(file: SourceFile, kind: str, options: FileSource, copy: Path, connection: Connection) -> RawTable:
+def open_package(file: SourceFile, kind: str, options: ReadingOptions, copy: Path, connection: Connection) -> RawTable:
     copier = _Copy(file, kind, options.encoding)
     copier.write(copy)
     table = open_parquet(file.name, copy, connection)

@@ -37,6 +37,14 @@ def no_rows(name: str) -> InputError:
     return InputError(f"{name}: it has a header but no rows. Download or export it again.")
 
 
+@dataclass(frozen=True)
+class SourceFile:
+    """One raw file. `path` is a local, read-only copy under a plain name with no extension; `name` is the user's."""
+
+    name: str  # relative to its vintage's folder, with forward slashes
+    path: Path
+
+
 class Scratch:
     """Hands out paths of our own making, so that no name from an archive ever reaches the file system."""
 

@@ -12,13 +12,12 @@ from typing import Any
 
 import duckdb
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading import archives, packages
 from dagster_quasi.assets.sources.reading.delimited import open_delimited
 from dagster_quasi.assets.sources.reading.encoding import DOUBTFUL_SCRIPT, UNDECODED, as_utf8, undecoded
 from dagster_quasi.assets.sources.reading.json_records import error_page, is_json, open_json
 from dagster_quasi.assets.sources.reading.members import sort_members
-from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.parquet import open_parquet
 from dagster_quasi.assets.sources.reading.raw_table import (
     UNTYPED,
@@ -26,6 +25,7 @@ from dagster_quasi.assets.sources.reading.raw_table import (
     Doubt,
     RawTable,
     Scratch,
+    SourceFile,
     name_key,
     no_rows,
     tidy_name,
@@ -43,7 +43,7 @@ _MARKUP = re.compile(r"<(!doctype|!--|\?xml|(html|head|body|title|h1|div|meta|er
 
 
 class Reader:
-    def __init__(self, options: FileSource, scratch: Scratch, connection: Connection) -> None:
+    def __init__(self, options: ReadingOptions, scratch: Scratch, connection: Connection) -> None:
         self.options = options
         self.scratch = scratch
         self.connection = connection
@@ -213,7 +213,7 @@ class Reader:
 
 
 @contextmanager
-def reading(options: FileSource, scratch: Path | None = None) -> Iterator[Reader]:
+def reading(options: ReadingOptions, scratch: Path | None = None) -> Iterator[Reader]:
     """Give a reader whose unpacked and rewritten files are removed afterwards."""
     with tempfile.TemporaryDirectory(dir=scratch) as folder, connect(spill=Path(folder) / "spill") as connection:
         if options.date_format:

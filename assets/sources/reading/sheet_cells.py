@@ -11,9 +11,9 @@ from io import StringIO
 from typing import IO
 from xml.etree import ElementTree
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading import limits
 from dagster_quasi.assets.sources.reading.archives import CHUNK_BYTES, check_zip
+from dagster_quasi.assets.sources.reading.raw_table import SourceFile
 from dagster_quasi.estimation.errors import InputError
 
 Cell = tuple[int, int, str]  # row and column from 0, and the text to read

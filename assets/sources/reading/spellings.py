@@ -8,7 +8,7 @@ import math
 import string
 from collections.abc import Iterable
 
-from dagster_quasi.assets.sources.reading.options import FileSource
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.estimation.database import literal
 
 MISSING = frozenset(["", "NA", "N/A", "NAN", "NULL", ".", "#N/A", "<NA>", "#NULL!", "NAT", "\\N"])
@@ -66,7 +66,7 @@ def sql_list(values: Iterable[str]) -> str:
     return ", ".join(map(literal, sorted(values)))
 
 
-def missing_numbers(options: FileSource) -> list[float]:
+def missing_numbers(options: ReadingOptions) -> list[float]:
     """Return the source's `missing` codes that are numbers: -999 also stands for -999.0."""
     numbers = []
     for code in options.missing:
@@ -77,7 +77,7 @@ def missing_numbers(options: FileSource) -> list[float]:
     return [number for number in numbers if math.isfinite(number)]
 
 
-def macros(options: FileSource) -> list[str]:
+def macros(options: ReadingOptions) -> list[str]:
     """Return the statements that define the macros, in the order in which they use each other."""
     listed = sql_list({"", *(code.strip() for code in options.missing)})
     codes = ", ".join(f"'{number!r}'::DOUBLE" for number in missing_numbers(options))
@@ -104,7 +104,7 @@ def macros(options: FileSource) -> list[str]:
     return [f"CREATE MACRO {signature} AS ({body})" for signature, body in definitions.items()]
 
 
-def _counted_day(options: FileSource) -> str:
+def _counted_day(options: ReadingOptions) -> str:
     """A spreadsheet's serial number counts days from 1899-12-30; five digits span 1927 to 2173."""
     days = r"-?\d{1,6}" if options.epoch else r"[1-9]\d{4}"
     return rf"""CASE

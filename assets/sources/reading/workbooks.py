@@ -12,10 +12,9 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from dagster_quasi.assets.sources.base import SourceFile
 from dagster_quasi.assets.sources.reading.archives import damaged
-from dagster_quasi.assets.sources.reading.options import FileSource
-from dagster_quasi.assets.sources.reading.raw_table import name_key
+from dagster_quasi.assets.sources.reading.options import ReadingOptions
+from dagster_quasi.assets.sources.reading.raw_table import SourceFile, name_key
 from dagster_quasi.assets.sources.reading.sheet_cells import check_size, misloaded_cells
 from dagster_quasi.estimation.errors import InputError, suggestion
 
@@ -30,7 +29,7 @@ class Sheet:
     doubtful: set[int]  # columns in which a text cell such as 1.234 may or may not hold thousands
 
 
-def write_sheet(file: SourceFile, options: FileSource, target: Path) -> Sheet:
+def write_sheet(file: SourceFile, options: ReadingOptions, target: Path) -> Sheet:
     """Write the source's sheet to `target`, row for row."""
     from python_calamine import CalamineError, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 

@@ -64,7 +64,7 @@ def test_declared_types_meet_the_format(tmp_path):
     path = write(pyreadstat.write_dta, tmp_path / "a", [DAYS, 693, 2017, DAYS], ["%tdnn/dd/CCYY", "%tm", "%ty", None])
     read = read_files(path, types={"v0": "date", "month": "integer", "v2": "date"}, columns={"month": "v1"})
     assert [values[0] for values in read.columns.values()][:3] == [DAY, 693, dt.date(2017, 1, 1)]
-    with pytest.raises(InputError, match="numbers with no date format.*`epoch`"):
+    with pytest.raises(InputError, match=r"numbers with no date format.*`epoch`"):
         read_files(path, types={"v3": "date"})
     assert read_files(path, types={"v3": "date"}, epoch="1960-01-01").columns["v3"] == [DAY, None]
 

@@ -69,7 +69,7 @@ def test_a_declared_footer_that_has_shrunk_is_noticed():
     ("text", "cut_off"), [(TABLE + "13,5", True), (TABLE + "13,5\n", False), ("a,b\n1\n2,3", False)]
 )
 def test_only_a_file_that_ends_inside_a_row_may_be_cut_off(text, cut_off):
-    with pytest.raises(InputError, match="expected . values but found") as refusal:
+    with pytest.raises(InputError, match=r"expected . values but found") as refusal:
         read_text(text)
     assert ("cut off" in str(refusal.value)) == cut_off
 

@@ -1,102 +1,69 @@
-"""The comonotone design on generated data with known truth.
+"""Coverage, test size and power of the comonotone design at its defaults, on generated data with known truth.
 
-python benchmarks/comonotone_coverage.py [REPLICATIONS]
+Usage: python benchmarks/comonotone_coverage.py [REPLICATIONS [DESIGN ...]]
 """
 
 import sys
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
-from scipy import special
-from simulation import heading, line, replicate, share
+from simulation import report, verdicts
 
 from dagster_quasi.estimation import comonotone_effects
-from support.comonotone import SQUARE, WIDER, confounded, rising, square, unit_rmse, wider_policy_truth
+from support.comonotone import SQUARE, WIDER, dipping, population_truth, rising, scores, skewed, square, unit_rmse
+from support.distributional import covers
+
+COLUMNS = {"outcomes": "y", "treatment": "d", "covariates": ["x1", "x2"]}
 
 
-def covers(row, truth):
-    return row["ci_low"] <= truth <= row["ci_high"]
+@cache
+def population(sample):
+    return sample(10**6, 100_000)
 
 
-def verdicts(result):
-    warned = {check.check for check in result.warnings}
-    return {"rejects": result.tidy("tests")["p_value"][0] <= 0.05, "disagree": "link_agreement" in warned}
+def untreated_mean(treated_mean):
+    return np.sqrt(5 * treated_mean - 1.5) - 1  # the inverse of `rising`
 
 
-def supported_effect(frame, result):
-    return frame["effect"][result.tidy("unit_effects")["supported"].to_numpy()]
-
-
-def known_truth(options, seed):
-    frame = square(seed)
-    result = comonotone_effects(frame, **SQUARE | options, policies={"wider": WIDER}, seed=seed)
-    rmse, constant = unit_rmse(frame, result)
-    truth = supported_effect(frame, result)
-    units = result.tidy("unit_effects").query("supported")
+def coverage(sample, policy, seed, **options):
+    frame = sample(seed)
+    result = comonotone_effects(frame, **COLUMNS, policies={"wider": policy}, seed=seed, **options)
+    mean, value = population_truth(frame, result, population(sample), policy)
+    headline, curves = result.tidy().query("selected"), result.tidy("curves").query("populated")
+    untreated, treated = curves.query("arm == 0"), curves.query("arm == 1")
     return {
-        "supported": len(truth) / len(frame),
-        "mse": rmse**2,
-        "constant": constant**2,
-        "policy": covers(result.tidy("policies").iloc[0], wider_policy_truth(frame, result)),
-        "mean": covers(result.tidy().iloc[0], truth.mean()),
-        "units": truth.between(units["ci_low"], units["ci_high"]).mean(),
+        "width": (headline["ci_high"] - headline["ci_low"]).item(),
+        "error": headline["estimate"].item() - mean,
+        "t": (headline["estimate"].item() - mean) / headline["std_error"].item(),
+        "units' RMSE": unit_rmse(frame, result)[0],
+        "covers: mean": covers(headline, mean, "ci"),
+        "covers: policy": covers(result.tidy("policies"), value, "ci"),
+        "covers: q0": covers(untreated, untreated_mean(untreated["baseline"])),
+        "covers: q1": covers(treated, rising(treated["baseline"])),
         **verdicts(result),
     }
 
 
-def conditional(discrete, options, seed):
-    frame = confounded(seed, discrete=discrete)
-    result = comonotone_effects(frame, **SQUARE | {"bandwidth": "cv", "draws": 0} | options)
-    return {"mse": unit_rmse(frame, result)[0] ** 2}
+def falsification(treated_mean, seed, **options):
+    result = comonotone_effects(square(seed, treated_mean=treated_mean), **COLUMNS | options, draws=0, seed=seed)
+    return {"rejects": verdicts(result)["rejects: comonotonicity"]}
 
 
-def falsified(treated_mean, seed):
-    return verdicts(comonotone_effects(square(seed, treated_mean=treated_mean), **SQUARE, draws=100, seed=seed))
+def flat(s):
+    return np.minimum(s, 0.6)  # the null's edge
 
 
-def upper_quartile(seed):
-    frame = square(seed, noise=(0.1, 0.2))
-    result = comonotone_effects(frame, **SQUARE, quantiles=[0.75], draws=100, seed=seed)
-    row, truth = result.tidy().iloc[0], supported_effect(frame, result).mean() + 0.1 * special.ndtri(0.75)
-    return {"error": row["estimate"] - truth, "std_error": row["std_error"], "covers": covers(row, truth)}
-
-
-def root_mean(values):
-    return f"{np.sqrt(values.mean()):.4f}"
-
-
-def main(replications):
-    columns = ["Supported", "RMSE", "RMSE, constant", "Covers: policy", "mean", "units", "Test rejects", "Links differ"]
-    heading("Known truth", "Bandwidths", "Replications", *columns)
-    for name, options, count in [
-        ("Triangular, 0.2", {}, replications),
-        ("Gaussian, `cv`", {"kernel": "gaussian", "bandwidth": "cv"}, replications // 2),
-    ]:
-        runs = replicate(partial(known_truth, options), count)
-        rates = [share(runs[name]) for name in ["policy", "mean", "units", "rejects", "disagree"]]
-        line(name, count, share(runs["supported"]), root_mean(runs["mse"]), root_mean(runs["constant"]), *rates)
-
-    heading(f"The falsification test, {replications // 2} replications", "Treated mean", "Rejects at 5%")
-    for name, treated_mean in {
-        "Rises, then is flat from s = 0.6 (the null's edge)": lambda s: np.minimum(s, 0.6),
-        "Dips by 0.1 around s = 0.6": lambda s: rising(s) - 0.2 * np.clip((s - 0.525) / 0.15, 0, 1),
-        "Rises, then falls from s = 0.6": lambda s: 0.6 - np.abs(s - 0.6),
-    }.items():
-        line(name, share(replicate(partial(falsified, treated_mean), replications // 2)["rejects"]))
-
-    heading(f"RMSE where z breaks comonotonicity, {replications // 20} replications", "z", "Plain", "Conditional")
-    for name, discrete in {"Binary": True, "Continuous": False}.items():
-        options = [{"covariates": ["x1", "x2", "z"]}, {"condition_on": "z"}]
-        runs = [replicate(partial(conditional, discrete, each), replications // 20) for each in options]
-        line(name, *(root_mean(each["mse"]) for each in runs))
-
-    heading(
-        f"Mean effect on the upper quartile, {replications // 5} replications", "Bias", "SD", "Mean error", "Covers"
-    )
-    runs = replicate(upper_quartile, replications // 5)
-    figures = [runs["error"].mean(), runs["error"].std(), runs["std_error"].mean()]
-    line(*(f"{each:.4f}" for each in figures), share(runs["covers"]))
-
+DESIGNS = {
+    "square": partial(coverage, square, WIDER),
+    "scores": partial(coverage, scores, "x1 < 12 or x2 < 10"),
+    "skewed": partial(coverage, skewed, "x2 < 0.45 + 0.3 * sqrt(x1)", cluster="town"),
+    "flat": partial(falsification, flat),
+    "dip": partial(falsification, dipping),
+    "flat_triangular": partial(falsification, flat, **SQUARE),
+    "dip_triangular": partial(falsification, dipping, **SQUARE),
+}
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    report(
+        DESIGNS, int(sys.argv[1]) if len(sys.argv) > 1 else 300, sys.argv[2:], ["width", "error", "t", "units' RMSE"]
+    )

@@ -33,3 +33,23 @@ def line(*cells):
 
 def share(values):
     return f"{100 * values.mean():.1f}%" if values.notna().any() else ""
+
+
+def report(designs, replications, names=(), figures=()):
+    """Print, for each design, how often each result was true, and the medians of `figures`.
+
+    `designs` maps a name to a function from a seed to a dictionary. `names` picks some of them.
+    """
+    for name in names or designs:
+        runs = replicate(designs[name], replications)
+        heading(f"{name}: {replications} replications", "Result", "Share, or median")
+        for column, values in runs.items():
+            values = values.fillna(0) if column.startswith("warns") else values
+            line(column, f"{values.median():.3g}" if column in figures else share(values))
+
+
+def verdicts(result, contrast=None):
+    """Return which tests reject, and which checks warn."""
+    warned = {f"warns: {check.check}": True for check in result.warnings}
+    rejected = {f"rejects: {test}": value for test, value in rejections(result, contrast).items()}
+    return {**rejected, "warns: any": bool(warned), **warned}

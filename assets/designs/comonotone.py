@@ -17,11 +17,17 @@ from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.options import Names, NullIsNone, as_list
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.comonotone.checks import CHECKS
-from dagster_quasi.estimation.comonotone.estimator import TABLES, UNIT_COLUMNS, extrapolate, require_affordable
+from dagster_quasi.estimation.comonotone.estimator import (
+    TABLES,
+    UNIT_COLUMNS,
+    add_subgroups,
+    extrapolate,
+    require_affordable,
+)
 from dagster_quasi.estimation.comonotone.figures import comonotone_figures
 from dagster_quasi.estimation.comonotone.neighbors import NEIGHBOR_CHECKS, find_neighbors
 from dagster_quasi.estimation.comonotone.policies import Policy
-from dagster_quasi.estimation.comonotone.sample import Sample
+from dagster_quasi.estimation.comonotone.sample import ScaledUnits
 from dagster_quasi.estimation.comonotone.specification import Specification, given_bandwidths
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.plots import Plot
@@ -50,6 +56,7 @@ class Comonotone(Design):
     kernel: str = "gaussian"
     bandwidth: Any = "cv"
     condition_on: Names = Field(default_factory=list)
+    fixed_effects: Names | None = None  # in place of the study's
     policies: dict[str, Any] = Field(default_factory=dict)
     quantiles: Annotated[list[float], BeforeValidator(as_list)] = Field(default_factory=list)
     draws: int = 200
@@ -62,9 +69,10 @@ class Comonotone(Design):
         first_stage = {name: value for name, value in specification.bandwidths.items() if name.startswith("h")}
         # The neighbours are the same whatever is then extrapolated from them.
         search = replace(specification, bandwidths=first_stage, quantiles=[], draws=200, level=0.95, seed=0)
+        subgroups = study.columns("subgroups").get("subgroups", [])
         return [
             FindNeighbors(specification=search, has_rule=study.rule is not None),
-            Extrapolate(specification=specification, policies=self.policies, rule=study.rule),
+            Extrapolate(specification=specification, policies=self.policies, rule=study.rule, subgroups=subgroups),
         ]
 
     def _specification(self, study: Analysis) -> Specification:
@@ -78,6 +86,7 @@ class Comonotone(Design):
             **self.pick("condition_on", "scale", "draws"),
             treatment=arm,
             covariates=covariates,
+            fixed_effects=study.fixed_effects if self.fixed_effects is None else self.fixed_effects,
             kernel_name=self.kernel,
             bandwidths=given_bandwidths(self.bandwidth),
             quantiles=sorted(self.quantiles),
@@ -108,6 +117,7 @@ class FindNeighbors(Step):
     specification: Specification
     has_rule: bool
 
+    version = "2"
     tables = (Table("neighbors", "id outcome"),)
     checks = NEIGHBOR_CHECKS
 
@@ -129,7 +139,7 @@ class FindNeighbors(Step):
                     "Leave them out in `panel`, or use `qps`.",
                     key="rule.sql",
                 )
-        sample = Sample(context.frame(), self.specification)
+        sample = ScaledUnits(context.frame(), self.specification)
         table, checks = find_neighbors(sample)
         notes = {"scales": dict(zip(sample.names, sample.scales.tolist(), strict=True))}
         return StepOutput(tables={"neighbors": table}, checks=checks, notes=notes)
@@ -142,7 +152,9 @@ class Extrapolate(Step):
     specification: Specification
     policies: dict[str, Any]
     rule: RuleOptions | None  # whose models the policies may call
+    subgroups: list[str]
 
+    version = "2"
     upstream = ("neighbors",)
 
     @property
@@ -152,11 +164,13 @@ class Extrapolate(Step):
 
     @property
     def checks(self) -> list[str]:
-        return [name for name in CHECKS if name != "few_clusters" or self.specification.cluster]
+        needs = {"few_clusters": self.specification.cluster, "subgroup_estimates": self.subgroups}
+        return [name for name in CHECKS if needs.get(name, True)]
 
     @property
     def columns(self) -> dict[str, list[str]]:
-        return _columns(self.specification) | {policy.rule.role: policy.columns for policy in self._policies()}
+        policies = {policy.rule.role: policy.columns for policy in self._policies()}
+        return _columns(self.specification) | policies | {"subgroups": self.subgroups}
 
     @property
     def uses_models(self) -> bool:
@@ -170,8 +184,9 @@ class Extrapolate(Step):
         frame, names = context.frame(), self.specification
         policies = self._policies(context.model_file if self.uses_models else None)
         require_affordable(names.draws, len(frame))
-        sample = Sample(frame, names)
+        sample = ScaledUnits(frame, names)
         result = extrapolate(sample, context.table("neighbors"), policies, context.mapper)
+        result = add_subgroups(result, frame, self.subgroups, names)
         notes = {"seed": names.seed, "draws": names.draws, "strata": len(sample.stratum_names)}
         tables = {table.name: result.tables[table.name] for table in self.tables}
         return StepOutput(tables=tables, checks=result.checks, notes=notes)

@@ -15,12 +15,14 @@ from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.options import Names, NullIsNone
 from dagster_quasi.assets.steps.step import Step, StepOutput
 from dagster_quasi.estimation.copula.checks import CHECKS
-from dagster_quasi.estimation.copula.estimator import TABLES, copula_effects
+from dagster_quasi.estimation.copula.estimator import TABLES, check_degree, copula_effects
 from dagster_quasi.estimation.copula.figures import copula_figures
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.figures import WHO
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.results import Check
+
+_KEYS = {"treatment_distributions": "design outcome instrument treatment", "dose_response": "design outcome treatment"}
 
 
 class Copula(DistributionalDesign):
@@ -34,6 +36,7 @@ class Copula(DistributionalDesign):
     kind: Literal["binary", "ordered", "continuous", "censored"] | None = None
     covariates: Names | None = None
     basis: Literal["saturated", "additive"] = "saturated"
+    degree: Any = "auto"
     contrasts: list[tuple[float, float]] | None = None
     delta: Annotated[float, Field(gt=0)] | None = None
     scale: Annotated[Any, NullIsNone] = None  # of the rule's inputs, for `delta`; see `among`
@@ -54,6 +57,7 @@ class Copula(DistributionalDesign):
 
     def validate_for(self, study: Analysis) -> None:
         super().validate_for(study)
+        check_degree(self.degree)
         if study.rule is None and "instrument" not in self.model_fields_set:
             raise InputError("with no `rule` to recommend units,", "name the instrument's column.", key="instrument")
         if study.rule is None and self.delta is not None:
@@ -91,12 +95,13 @@ class Estimate(Step):
     rule: RuleOptions | None  # whose frontier is kept
     trusts_rule: bool  # the rule's decision is the instrument for all units, and not only on its frontier
 
-    version = "2"
-    tables = tuple(schemas(TABLES, treatment_distributions="design outcome instrument treatment"))
+    version = "3"
+    tables = tuple(schemas(TABLES, **_KEYS))
 
     @property
     def checks(self) -> list[str]:
         applies = {"few_clusters": self.study.cluster, "small_frontier": self.rule, "rule_instrument": self.trusts_rule}
+        applies["subgroup_estimates"] = self.study.subgroups
         return [name for name in (*CHECKS, "rule_instrument") if applies.get(name, True)]
 
     @property
@@ -106,7 +111,7 @@ class Estimate(Step):
     @property
     def columns(self) -> dict[str, list[str]]:
         return {
-            **self.study.columns("outcomes", "treatment", "cluster", "weights"),
+            **self.options.shared_columns(self.study),
             "instrument": [self.options.instrument],
             "controls" if self.options.covariates is None else "covariates": self._covariates,
             **(self.rule.build().columns_by_key if self.rule else {}),

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator
 from dagster_quasi.assets.designs.base import Design
 from dagster_quasi.assets.designs.tables import ESTIMATES, TESTS
 from dagster_quasi.assets.preparation.analysis import Analysis
-from dagster_quasi.assets.steps.options import as_list
+from dagster_quasi.assets.steps.options import Names, as_list
 from dagster_quasi.assets.steps.step import Table
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.request import DECILES, check_request
@@ -27,6 +27,7 @@ class DistributionalDesign(Design):
     grid: int | list[float]
     quantiles: Annotated[list[float], BeforeValidator(as_list)] = Field(default=list(DECILES))
     draws: int
+    fixed_effects: Names | None = None  # in place of the study's
 
     @field_validator("grid", mode="before")
     @classmethod
@@ -43,7 +44,12 @@ class DistributionalDesign(Design):
     def arguments(self, study: Analysis) -> dict[str, Any]:
         """Return the estimator's keyword arguments."""
         shared = study.pick("outcomes", "treatment", "weights", "cluster", "level", "seed")
-        return shared | self.model_dump(mode="json", exclude={"type", "where"})
+        columns = {key: self.shared_columns(study).get(key, []) for key in ("fixed_effects", "subgroups")}
+        return shared | self.model_dump(mode="json", exclude={"type", "where"}) | columns
+
+    def shared_columns(self, study: Analysis) -> dict[str, list[str]]:
+        columns = study.columns("outcomes", "treatment", "cluster", "weights", "fixed_effects", "subgroups")
+        return columns if self.fixed_effects is None else columns | {"fixed_effects": self.fixed_effects}
 
 
 def schemas(columns: Mapping[str, Mapping[str, str]], **keys: str) -> list[Table]:

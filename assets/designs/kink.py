@@ -4,14 +4,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from dagster_quasi.assets.designs.distributional import DistributionalDesign, schemas
 from dagster_quasi.assets.designs.findings import Row
 from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.preparation.analysis import Analysis
 from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.options import Names
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
+from dagster_quasi.estimation.kink.bandwidth import RULES
 from dagster_quasi.estimation.kink.checks import CHECKS
 from dagster_quasi.estimation.kink.estimator import TABLES, kink_effects
 from dagster_quasi.estimation.kink.figures import kink_figures
@@ -21,15 +23,16 @@ from dagster_quasi.estimation.plots import Plot
 class Kink(DistributionalDesign):
     title: ClassVar[str] = "Regression kink"
     assumption: ClassVar[str] = (
-        "The chance of treatment changes slope at the cutoff, without a jump. Nothing else that bears on the outcome "
+        "The mean treatment changes slope at the cutoff, without a jump. Nothing else that bears on the outcome "
         "bends there, and units can't place themselves precisely."
     )
 
     running: str
     cutoff: float = 0.0
-    bandwidth: Literal["auto", "mse"] | float = "auto"
+    bandwidth: Literal["auto", "paper", "mse"] | float = "auto"
     kernel: Literal["triangular", "epanechnikov", "uniform"] = "triangular"
     continuous: bool = False
+    controls: Names = Field(default_factory=list)
     grid: int | list[float] = 199
     draws: int = 2500
 
@@ -37,12 +40,12 @@ class Kink(DistributionalDesign):
     @classmethod
     def _rule_or_positive(cls, bandwidth: Any) -> Any:
         try:  # YAML reads 1e-6 as text
-            if bandwidth in ("auto", "mse") or (float(bandwidth) > 0 and bandwidth is not True):
+            if bandwidth in RULES or (float(bandwidth) > 0 and bandwidth is not True):
                 return bandwidth
         except (TypeError, ValueError):
             pass
         raise ValueError(
-            f"write `auto`, `mse`, or a positive number in the running variable's units, not {bandwidth!r}"
+            f"write `auto`, `paper`, `mse`, or a positive number in the units of `running`, not {bandwidth!r}"
         )
 
     def steps(self, study: Analysis) -> list[Step]:
@@ -52,20 +55,27 @@ class Kink(DistributionalDesign):
         return kink_figures(results.tables)
 
     def population(self, study: Analysis, row: Row) -> str:
-        return f"units at {self.running} = {self.cutoff:g} whose treatment the kink changes"
+        changed = " whose treatment the kink changes" if row["population"] == "compliers" else ""
+        return f"units at {self.running} = {self.cutoff:g}{changed}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate(Step):
-    """The compliers' distributions at the kink, with quantile and mean effects."""
+    """The effect at the kink: for a binary treatment, with the compliers' distributions and quantile effects."""
 
     study: Analysis
     options: Kink
 
-    version = "2"
+    version = "3"
 
     def _applies(self, name: str) -> bool:
-        return bool({"few_clusters": self.study.cluster, "kink_balance": self.study.balance}.get(name, True))
+        needs = {
+            "few_clusters": self.study.cluster,
+            "kink_balance": self.study.balance,
+            "subgroup_estimates": self.study.subgroups,
+            "wide_bandwidth": not isinstance(self.options.bandwidth, str),
+        }
+        return bool(needs.get(name, True))
 
     @property
     def tables(self) -> list[Table]:
@@ -78,8 +88,8 @@ class Estimate(Step):
 
     @property
     def columns(self) -> dict[str, list[str]]:
-        columns = self.study.columns("outcomes", "treatment", "balance", "cluster", "weights")
-        return {**columns, "running": [self.options.running]}
+        columns = self.options.shared_columns(self.study) | self.study.columns("balance")
+        return {**columns, "running": [self.options.running], "controls": self.options.controls}
 
     def compute(self, context: StepContext) -> StepOutput:
         arguments = self.options.arguments(self.study)

@@ -11,14 +11,18 @@ import numpy as np
 from scipy import sparse
 
 from dagster_quasi.estimation.comonotone.fit import Fit, LinkFit
-from dagster_quasi.estimation.comonotone.links import COARSE, curve_points
+from dagster_quasi.estimation.comonotone.links import curve_points
 from dagster_quasi.estimation.comonotone.specification import Specification
 from dagster_quasi.estimation.inference.binning import Cells, Resolution
 from dagster_quasi.estimation.inference.local_polynomial import evaluate, local_linear
-from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.inference.multipliers import two_way_variance
+from dagster_quasi.estimation.inference.sample import Codes, Floats, Sampling, distinct_rows
 from dagster_quasi.estimation.parallel import Mapper, draw_blocks
 
 BLOCK_WEIGHTS = 10_000_000  # multipliers held at once
+# Binning cancels out of a deviation, so the draws can do with wider cells than the estimates.
+_UNIT_CELLS = Resolution(exact_up_to=500, per_bandwidth=4, max_cells=2000)
+_LINK_CELLS = Resolution(exact_up_to=100, per_bandwidth=8, max_cells=2000)
 _LINK_CENTRES = Resolution(exact_up_to=60, per_bandwidth=16, max_cells=600)
 
 
@@ -31,7 +35,7 @@ class _Units:
 
     @classmethod
     def of(cls, fit: Fit, rows: Codes, bandwidth: float) -> "_Units":
-        return cls(rows, Cells.of(fit.stratum.x[rows], bandwidth, COARSE))
+        return cls(rows, Cells.of(fit.stratum.x[rows], bandwidth, _UNIT_CELLS))
 
     def sums(self, fit: Fit, multipliers: Floats) -> tuple[Floats, Floats]:
         """Return the cells' moments for each draw, and their effective counts."""
@@ -95,7 +99,7 @@ class _Refit:
             sources = link.regressors(baselines[known, draw], x[known, draw, first_condition:])
             targets = np.vstack([link.regressors(means[:, draw], places[:, first_condition:]), grid])[asked]
             if not draw:  # which points share a cell is settled once; where the cells are moves with each draw
-                cells = Cells.of(sources, fitted.bandwidth, COARSE)
+                cells = Cells.of(sources, fitted.bandwidth, _LINK_CELLS)
                 centres = _apart(np.split(targets, [len(targets) - len(grid)]), fitted.bandwidth)
                 units = cells.effective_counts(mass[known, 0], counts[known])
             sums = cells.moments(sources, y[known, draw], mass[known, draw, None])
@@ -178,18 +182,33 @@ class _Task:
 
 
 def bootstrap(
-    fits: Sequence[Fit], averages: Averages, owners: Codes, specification: Specification, mapper: Mapper
+    fits: Sequence[Fit], averages: Averages, sampling: Sampling, specification: Specification, mapper: Mapper
 ) -> Errors:
-    """`owners` numbers, for each unit of the sample, the multiplier that it takes: its cluster's, or its own."""
+    """Give a multiplier to each cluster, or else to each unit. Two-way clusters take three sets of draws."""
     if not specification.draws:
         points = sum(len(link.values) for fit in fits for link in fit.links)
         empty = [np.empty((0, width)) for width in (len(averages.estimates), points, 1)]
         return Errors(empty[0], empty[1], empty[2], np.zeros(len(averages.rows), dtype=np.intp))
-    task = _Task(fits, averages, owners, specification)
-    size = int(np.clip(BLOCK_WEIGHTS // len(owners), 5, 50))
-    blocks = mapper(task, draw_blocks(specification.draws, specification.seed, size))
-    means, curves, effects = map(np.vstack, zip(*blocks, strict=True))
+    ways = sampling.groupings or [np.arange(len(sampling.usable))]
+    if len(ways) == 2:
+        ways.append(distinct_rows(ways))
+    drawn = []
+    for position, owners in enumerate(ways):
+        task = _Task(fits, averages, owners, specification)
+        size = int(np.clip(BLOCK_WEIGHTS // len(owners), 5, 50))
+        blocks = mapper(task, draw_blocks(specification.draws, specification.seed + position, size))
+        drawn.append([np.vstack(each) for each in zip(*blocks, strict=True)])
+    means, curves, effects = (_combined(each) for each in zip(*drawn, strict=True))
     return Errors(means, curves, effects, task.cell_of)
+
+
+def _combined(errors: Sequence[Floats]) -> Floats:
+    """Add the draws by both groupings, and shrink them so that their intersection is counted only once."""
+    if len(errors) == 1:
+        return errors[0]
+    variances = [np.mean(np.nan_to_num(each) ** 2, axis=0) for each in errors]
+    total = variances[0] + variances[1]
+    return (errors[0] + errors[1]) * np.sqrt(two_way_variance(variances) / np.where(total > 0, total, 1.0))
 
 
 def intervals(estimates: Floats, errors: Floats, level: float) -> dict[str, Floats]:

@@ -7,8 +7,7 @@ import pandas as pd
 
 from dagster_quasi.estimation.comonotone.fit import Fit
 from dagster_quasi.estimation.comonotone.policies import Move
-from dagster_quasi.estimation.comonotone.tables import Trace
-from dagster_quasi.estimation.inference.bands import SupTest, sup_test
+from dagster_quasi.estimation.inference.bands import SupTest
 from dagster_quasi.estimation.inference.checks import p_words
 from dagster_quasi.estimation.inference.sample import Flags
 from dagster_quasi.estimation.results import Check
@@ -22,27 +21,12 @@ CHECKS = (
     "link_agreement",
     "policy_support",
     "few_clusters",
+    "subgroup_estimates",
 )
-NULL = "Both links increase: where one arm's mean is higher along the boundary, so is the other's."
-TEST_POINTS = 20
 LOW_SUPPORT = 0.25
 MANY_WIDENED = 0.05
 COARSE_CELLS = 0.5
 MANY_DISAGREE = 0.25
-
-
-def falsification_test(traces: Sequence[Trace]) -> SupTest:
-    """Compare the largest studentized fall between two points of a link with the same in the recentred draws."""
-    falls, errors = [], []
-    for trace in traces:
-        steady = np.flatnonzero(np.isfinite(trace.values) & np.isfinite(trace.errors).all(axis=0))
-        if len(trace.errors) and len(steady):
-            spaced = np.linspace(trace.baselines[steady[0]], trace.baselines[steady[-1]], TEST_POINTS)
-            points = steady[np.unique(np.searchsorted(trace.baselines[steady], spaced))]
-            left, right = (points[each] for each in np.triu_indices(len(points), 1))
-            falls.append(trace.values[left] - trace.values[right])
-            errors.append(trace.errors[:, left] - trace.errors[:, right])
-    return sup_test(np.concatenate(falls), np.hstack(errors), one_sided=True) if falls else SupTest()
 
 
 def falsification_check(outcome: str, test: SupTest, level: float) -> Iterator[Check]:
@@ -50,17 +34,17 @@ def falsification_check(outcome: str, test: SupTest, level: float) -> Iterator[C
         return
     rejected = test.p_value <= 1 - level + 1e-12
     message = (
-        f"A link for {outcome} falls ({p_words(test.p_value)}), which contradicts comonotonicity. Don't rely on the "
-        "extrapolation; try `condition_on`."
+        f"Two points of the boundary are ranked oppositely by the arms' means of {outcome} ({p_words(test.p_value)}), "
+        "which contradicts comonotonicity. Don't rely on the extrapolation; try `condition_on`."
         if rejected
-        else f"No significant fall in the links for {outcome} ({p_words(test.p_value)}). That doesn't prove the "
-        "assumption away from the boundary."
+        else f"No two points of the boundary are clearly ranked oppositely by the arms' means of {outcome} "
+        f"({p_words(test.p_value)}). That doesn't prove the assumption away from the boundary."
     )
     yield Check.verdict("comonotonicity", outcome, warn=rejected, value=test.p_value, message=message)
 
 
 def agreement_check(outcome: str, curves: pd.DataFrame) -> Iterator[Check]:
-    shared = curves.dropna(subset=["value", "inverse"])
+    shared = curves[curves["populated"]].dropna(subset=["value", "inverse"])
     if shared.empty:
         return
     gap = float(np.sqrt(((shared["value"] - shared["inverse"]) ** 2).mean()))

@@ -9,30 +9,31 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.comonotone.checks import (
-    NULL,
     agreement_check,
     falsification_check,
-    falsification_test,
     fit_checks,
     policy_checks,
     support_check,
 )
+from dagster_quasi.estimation.comonotone.falsification import NULL, falsification_test
 from dagster_quasi.estimation.comonotone.figures import comonotone_figures
 from dagster_quasi.estimation.comonotone.fit import Fit, Frontier, fit_stratum
 from dagster_quasi.estimation.comonotone.neighbors import find_neighbors
 from dagster_quasi.estimation.comonotone.policies import Policy
-from dagster_quasi.estimation.comonotone.sample import Sample, Stratum
+from dagster_quasi.estimation.comonotone.sample import ScaledUnits, Stratum
 from dagster_quasi.estimation.comonotone.specification import (
     DESIGN,
     MAX_DRAWS_TIMES_UNITS,
     Specification,
     given_bandwidths,
 )
-from dagster_quasi.estimation.comonotone.tables import Extrapolation, Trace
+from dagster_quasi.estimation.comonotone.tables import Extrapolation
 from dagster_quasi.estimation.errors import InputError, NotEstimable
+from dagster_quasi.estimation.frames import as_frame, column_name, column_names, level_codes
+from dagster_quasi.estimation.inference.arguments import required_name
 from dagster_quasi.estimation.inference.bands import hypothesis_row
 from dagster_quasi.estimation.inference.checks import few_clusters
-from dagster_quasi.estimation.inference.sample import as_names
+from dagster_quasi.estimation.inference.separate_subgroups import SomeResult, with_subgroups
 from dagster_quasi.estimation.parallel import Mapper
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.results import COLUMNS, Check, Result, make_table
@@ -65,8 +66,10 @@ def comonotone_effects(
     bandwidth: str | float | Mapping[str, str | float] = "cv",
     policies: Mapping[str, str | Mapping[str, Any]] | None = None,
     quantiles: Sequence[float] = (),
+    fixed_effects: str | Sequence[str] = (),
+    subgroups: str | Sequence[str] = (),
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     draws: int = 200,
     level: float = 0.95,
     seed: int = 0,
@@ -88,25 +91,29 @@ def comonotone_effects(
             and `b0` and `b1` for the links, in the outcome's.
         policies: For each name, SQL giving true/false or a probability; or `sql`, `parameter` and `values` to sweep.
         quantiles: Conditional quantiles to extrapolate instead of the mean, under rank invariance.
+        fixed_effects: Columns of `condition_on` whose levels form strata, however many. None can be absorbed.
+        subgroups: Columns within each of whose values the headline is estimated again.
         weights: A column of sampling weights.
-        cluster: A column whose groups share a bootstrap multiplier.
+        cluster: One or two columns whose groups share a bootstrap multiplier.
         draws: Bootstrap draws; 0 for none.
         level: The intervals' confidence level.
         seed: Seeds the draws.
         mapper: Runs the blocks of draws, like `map`.
     """
+    frame = as_frame(frame)
     index_name = frame.index.name
     specification = Specification(
-        outcomes=as_names(outcomes),
-        treatment=treatment,
-        covariates=as_names(covariates),
-        condition_on=as_names(condition_on),
+        outcomes=column_names(frame, outcomes, "outcomes"),
+        treatment=required_name(frame, treatment, "treatment"),
+        covariates=column_names(frame, covariates, "covariates"),
+        condition_on=column_names(frame, condition_on, "condition_on"),
+        fixed_effects=column_names(frame, fixed_effects, "fixed_effects"),
         scale=scale,
         kernel_name=kernel,
         bandwidths=given_bandwidths(bandwidth),
-        quantiles=sorted(quantiles),
-        weights=weights,
-        cluster=cluster,
+        quantiles=sorted(np.atleast_1d(quantiles).tolist()),
+        weights=column_name(frame, weights, "weights"),
+        cluster=column_names(frame, cluster, "cluster"),
         draws=draws,
         level=level,
         seed=seed,
@@ -114,10 +121,41 @@ def comonotone_effects(
     )
     parsed = [Policy.of(name, given) for name, given in (policies or {}).items()]
     require_affordable(draws, len(frame))
-    sample = Sample(frame, specification)
+    result = _effects(frame, specification, parsed, mapper)
+    return add_subgroups(result, frame, column_names(frame, subgroups, "subgroups"), specification)
+
+
+def _effects(
+    frame: pd.DataFrame, specification: Specification, policies: Sequence[Policy] = (), mapper: Mapper = map
+) -> ComonotoneResult:
+    labels = None
+    if not _identifies(frame.index):
+        frame = _in_order_of_values(frame, [*specification.covariates, *specification.outcomes])
+        frame, labels = frame.reset_index(drop=True), pd.Series(frame.index.to_flat_index())
+    sample = ScaledUnits(frame, specification)
     neighbors, checks = find_neighbors(sample)
-    result = extrapolate(sample, neighbors, parsed, mapper)
-    return ComonotoneResult(tables={**result.tables, "neighbors": neighbors}, checks=(*checks, *result.checks))
+    result = extrapolate(sample, neighbors, policies, mapper)
+    tables, unit = {**result.tables, "neighbors": neighbors}, specification.unit
+    if labels is not None:
+        for table, column in [("unit_effects", unit), ("neighbors", unit), ("neighbors", "neighbor")]:
+            tables[table][column] = labels.reindex(tables[table][column]).array
+    return ComonotoneResult(tables=tables, checks=(*checks, *result.checks))
+
+
+def add_subgroups(
+    result: SomeResult, frame: pd.DataFrame, names: Sequence[str], specification: Specification
+) -> SomeResult:
+    return with_subgroups(result, frame, names, lambda part: _effects(part, specification))
+
+
+def _identifies(index: pd.Index) -> bool:
+    """Say whether the labels can serve as ids, which set the order of the units."""
+    return bool(index.is_unique and index.nlevels == 1 and not index.hasnans and "mixed" not in index.inferred_type)
+
+
+def _in_order_of_values(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Give units without ids an order that the rows' own plays no part in."""
+    return frame.iloc[np.lexsort([level_codes(frame[name], "covariates")[0] for name in names])]
 
 
 def require_affordable(draws: int, units: int) -> None:
@@ -128,7 +166,7 @@ def require_affordable(draws: int, units: int) -> None:
         )
 
 
-def extrapolate(sample: Sample, neighbors: pd.DataFrame, policies: Sequence[Policy], mapper: Mapper) -> Result:
+def extrapolate(sample: ScaledUnits, neighbors: pd.DataFrame, policies: Sequence[Policy], mapper: Mapper) -> Result:
     """Estimate everything that follows from the `neighbors` table."""
     analysis = _Analysis(sample, policies, mapper)
     count = len(sample.frame)
@@ -138,11 +176,10 @@ def extrapolate(sample: Sample, neighbors: pd.DataFrame, policies: Sequence[Poli
 
 
 class _Analysis:
-    def __init__(self, sample: Sample, policies: Sequence[Policy], mapper: Mapper) -> None:
+    def __init__(self, sample: ScaledUnits, policies: Sequence[Policy], mapper: Mapper) -> None:
         self.sample, self.specification, self.mapper = sample, sample.specification, mapper
         self.parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
-        clusters = sample.sampling.clusters
-        self.checks: list[Check] = few_clusters(DESIGN, None if clusters is None else clusters[sample.usable])
+        self.checks: list[Check] = few_clusters(DESIGN, sample.sampling.take(sample.usable).coarsest)
         if policies and self.specification.quantiles:
             message = "Policies aren't valued with `quantiles`, since quantiles don't add up over units. Remove one."
             self.checks.append(Check("policy_support", DESIGN, "warn", None, message))
@@ -155,7 +192,7 @@ class _Analysis:
         used = np.zeros(len(self.sample.frame), dtype=bool)
         for stratum in strata:
             used[stratum.rows] = True
-        traces: list[Trace] = []
+        tested: list[Fit] = []
         curves = []
         quantiles: Sequence[float | None] = self.specification.quantiles or [None]
         for quantile in quantiles:
@@ -165,8 +202,8 @@ class _Analysis:
             self.checks.append(support_check(subject, found.supported.sum(), used.sum(), failures))
             self.checks += fit_checks(subject, fits)
             curves += self._add_tables(found, outcome, quantile, used)
-            traces += found.traces()
-        test = falsification_test(traces)
+            tested += fits
+        test = falsification_test(self.sample, tested)
         row = {"design": DESIGN, "outcome": outcome, **hypothesis_row("comonotonicity", test, NULL)}
         self.parts["tests"].append(pd.DataFrame([row]))
         self.checks += falsification_check(outcome, test, self.specification.level)

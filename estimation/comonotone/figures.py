@@ -18,6 +18,8 @@ def comonotone_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
         if len(curves := rows_where(tables["curves"], outcome=outcome)):
             yield _links_plot(curves, outcome)
         if len(points := rows_where(tables["support_map"], outcome=outcome)):
+            if "planar" in points and points["planar"].all() and points["effect"].notna().any():
+                yield _effect_plot(points, outcome)
             yield _support_plot(points, outcome)
         policies = rows_where(tables["policies"], outcome=outcome) if "policies" in tables else pd.DataFrame()
         if len(policies):
@@ -55,12 +57,41 @@ def _links_plot(curves: pd.DataFrame, outcome: str) -> Plot:
 
 def _draw_link(axis: Any, rows: pd.DataFrame, colour: str, name: str, *, alone: bool) -> None:
     at = rows["baseline"]
+    if "populated" in rows:  # revisions of the first release lack it
+        rows = rows.where(rows["populated"].astype(bool), axis=0)
     axis.plot(at, rows["value"], color=colour, label=name)
     shading = {"color": colour, "linewidth": 0}
     axis.fill_between(at, rows["ci_low"], rows["ci_high"], alpha=0.25, label="Pointwise" if alone else None, **shading)
     if alone:
         axis.fill_between(at, rows["band_low"], rows["band_high"], alpha=0.12, label="Uniform band", **shading)
         axis.plot(at, rows["inverse"], "--", color=ORANGE, linewidth=1.1, label="Inverse of the other link")
+
+
+def _effect_plot(points: pd.DataFrame, outcome: str) -> Plot:
+    from matplotlib.tri import Triangulation  # slow to import
+
+    figure, (axis,) = new_figure(height=4.6)
+    x, y, effect = (points[name].to_numpy(dtype=float) for name in ("x", "y", "effect"))
+    known, size = np.isfinite(effect), float(np.clip(45_000 / len(points), 10, 60))
+    low, high = np.quantile(effect[known], [0.01, 0.99])
+    reach = max(-low, high)
+    colours = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if low < 0 < high else {"vmin": low, "vmax": high}
+    axis.scatter(x[~known], y[~known], s=size / 3, color="#C8C8C8", linewidths=0, label="Not supported")
+    dots = axis.scatter(x[known], y[known], c=effect[known], s=size, marker="s", linewidths=0, **colours)
+    figure.colorbar(dots, ax=axis, label=f"Effect on {label(outcome)}", extend="both")
+    # The boundary is where the arm changes between neighbouring points, so it needn't be known.
+    mesh = Triangulation(x, y, Triangulation(x / x.std(), y / y.std()).triangles)
+    axis.tricontour(mesh, points["arm"].to_numpy(dtype=float), levels=[0.5], colors="black", linewidths=1.4)
+    axis.plot([], [], color="black", linewidth=1.4, label="Boundary")
+    axis.set(xlabel=label(points["x_name"].iloc[0]), ylabel=label(points["y_name"].iloc[0]))
+    add_legend(figure, 2)
+    caption = (
+        "The effect at each point where units lie, for a sample of points if there are many. It is seen along the "
+        "boundary, and carried from there to points with the same mean outcome."
+    )
+    return Plot(
+        f"effects_{outcome}", f"The effect on {outcome} over both covariates", caption, figure, shows_units=True
+    )
 
 
 def _support_plot(points: pd.DataFrame, outcome: str) -> Plot:

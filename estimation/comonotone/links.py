@@ -6,17 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dagster_quasi.estimation.comonotone.cross_validation import cross_validate
 from dagster_quasi.estimation.comonotone.specification import Specification
 from dagster_quasi.estimation.inference.binning import Cells, Resolution
-from dagster_quasi.estimation.inference.local_polynomial import LocalFits, Smoother, cross_validate, evaluate
+from dagster_quasi.estimation.inference.local_polynomial import LocalFits, Smoother, evaluate
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 
 FINE = Resolution(exact_up_to=10_000, per_bandwidth=32, max_cells=5000)  # for estimates of a mean
-COARSE = Resolution(exact_up_to=500, per_bandwidth=8, max_cells=2000)  # for bootstrap draws
+COARSE = Resolution(exact_up_to=500, per_bandwidth=8, max_cells=2000)  # for ranges and densities
 QUANTILE_CENTRES = Resolution(exact_up_to=400, per_bandwidth=8, max_cells=400)
 GRID_POINTS = 100
 SHOWN_QUANTILES = (0.25, 0.5, 0.75)  # of the continuous conditioning variables, at which curves are given
 WINDOW_SDS = 0.5
+THIN_UNITS, THIN_SHARE, GAP_SHARE = 5, 0.005, 0.1  # at each end of a link; and of its range
+LINK_RANGE = 8  # the widest bandwidth tried for a link, over the narrowest
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,8 @@ class Link:
         x, kernel = self.regressors(self.baselines, self.conditions), self.specification.kernel
         largest = 2 * float(self.baselines.std()) / self.specification.reach
         given = self.specification.bandwidths.get(f"b{self.arm}")
-        return Smoother(
-            x, self.y, self.weights, given or cross_validate(x, self.y, self.weights, kernel, largest), kernel
-        )
+        bandwidth = given or cross_validate(x, self.y, self.weights, kernel, largest / LINK_RANGE, largest)
+        return Smoother(x, self.y, self.weights, bandwidth, kernel)
 
     def domain(self, conditions: Floats, bandwidth: float) -> tuple[Floats, Floats]:
         """Return the least and the greatest G near each row of `conditions`; NaN where no frontier unit is near."""
@@ -96,6 +98,15 @@ class Link:
             extreme.at(by_cell := np.full(len(known), np.nan), known.labels, level)
             ends.append(extreme.reduce(np.where(near, by_cell, np.nan), axis=1)[asked.labels] + conditions @ drift)
         return ends[0], ends[1]
+
+    def populated(self, baselines: Floats) -> Flags:
+        """Say where frontier units lie: within their range but for its thin ends, and not in a gap between them."""
+        ordered = np.sort(self.baselines)
+        spare = min(max(THIN_UNITS, int(THIN_SHARE * len(ordered))), len(ordered) // 4)
+        low, high = ordered[spare], ordered[-1 - spare]
+        above = np.searchsorted(ordered, baselines).clip(1, len(ordered) - 1)
+        distances = np.minimum(baselines - ordered[above - 1], ordered[above] - baselines)
+        return (low <= baselines) & (baselines <= high) & (distances <= GAP_SHARE * (high - low))
 
     def curves(self, shown: Floats, bandwidth: float) -> list[Curve]:
         ends = zip(shown, *self.domain(shown, bandwidth), strict=True)

@@ -7,13 +7,13 @@ import pandas as pd
 import pyarrow as pa
 from scipy.spatial import KDTree
 
-from dagster_quasi.estimation.comonotone.assignment import check_assignment, is_gap
-from dagster_quasi.estimation.comonotone.sample import Sample, Stratum
+from dagster_quasi.estimation.comonotone.assignment import check_assignment, is_gap, is_heaped_step
+from dagster_quasi.estimation.comonotone.cross_validation import cross_validate
+from dagster_quasi.estimation.comonotone.sample import ScaledUnits, Stratum
 from dagster_quasi.estimation.comonotone.specification import DESIGN, Specification
 from dagster_quasi.estimation.database import Connection, connect
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.binning import spread
-from dagster_quasi.estimation.inference.local_polynomial import cross_validate
 from dagster_quasi.estimation.inference.sample import Codes, Floats
 from dagster_quasi.estimation.results import Check
 
@@ -28,9 +28,10 @@ class _Search:
     table: pd.DataFrame
     gap: float
     apart: bool
+    heaped: bool  # the gap is a step of a covariate whose value there many units share
 
 
-def find_neighbors(sample: Sample) -> tuple[pd.DataFrame, list[Check]]:
+def find_neighbors(sample: ScaledUnits) -> tuple[pd.DataFrame, list[Check]]:
     """Return a row for each outcome and unit, in that order. `bandwidth` is that of the unit's own arm."""
     checks = [check_assignment(sample)]
     tables, searches = [], []
@@ -52,7 +53,7 @@ def _every_unit(searches: list[_Search], ids: pd.Index) -> pd.DataFrame:
     for search in searches:
         for name, values in arrays.items():
             values[search.table["position"].to_numpy()] = search.table[name].to_numpy()
-    nullable = pd.Series(ids.to_numpy() if ids.nlevels > 1 else ids).convert_dtypes().array
+    nullable = pd.Series(ids).convert_dtypes().array
     return pd.DataFrame({**arrays, "neighbor": nullable.take(arrays["neighbor"], allow_fill=True)})
 
 
@@ -80,7 +81,9 @@ def _search(connection: Connection, stratum: Stratum, specification: Specificati
         FROM units JOIN points USING ({keys}, treated)""",
         {"reach": specification.reach * (1 - TIE), "h0": untreated, "h1": treated},
     ).df()
-    return _Search(table, float(distance.min()), is_gap(places, float(distance.min()), within))
+    closest = points[list(columns)].to_numpy()[[distance.argmin(), nearest[distance.argmin()]]]
+    gap = float(distance.min())
+    return _Search(table, gap, is_gap(places, gap, within), is_heaped_step(stratum.x, closest))
 
 
 def nearest_points(points: Floats, queries: Floats) -> tuple[Floats, Codes]:
@@ -105,7 +108,7 @@ def _bandwidth(stratum: Stratum, arm: int, specification: Specification, crossin
     smallest = 2 * crossing / specification.reach
     largest = max(within / specification.reach, smallest)
     x, y, weights = stratum.x[rows], stratum.y[rows], stratum.weights[rows]
-    return cross_validate(x, y, weights, specification.kernel, largest, smallest)
+    return cross_validate(x, y, weights, specification.kernel, smallest, largest)
 
 
 def _check_meeting(searches: list[_Search], specification: Specification) -> Check:
@@ -115,13 +118,16 @@ def _check_meeting(searches: list[_Search], specification: Specification) -> Che
     units = "standard deviations" if specification.scale == "sd" else "units of the covariates"
     finding = f"the nearest treated and untreated units are {gap:.3g} {units} apart"
     chosen = {"h0", "h1"} <= set(specification.bandwidths)
-    if not any(search.table["frontier"].any() and (chosen or not search.apart) for search in searches):
+    if not any(search.table["frontier"].any() and (chosen or search.heaped or not search.apart) for search in searches):
         raise InputError(
             f"covariates: the arms never come near each other: {finding}, so no unit is on the frontier. The link "
             "is learnt where they meet. Add data from near the boundary, or set a `bandwidth` that spans the gap."
         )
     apart = sum(search.apart for search in searches)
     message = f"{finding.capitalize()}." + (
-        " There is a gap at the boundary, across which each arm's mean is extrapolated linearly." if apart else ""
+        " There is a gap at the boundary, across which each arm's mean is extrapolated linearly, and the intervals "
+        "don't allow for that. Use a finer measure of the covariates, if there is one."
+        if apart
+        else ""
     )
     return Check.verdict("arms_meet", DESIGN, warn=apart > 0, value=gap, message=message)

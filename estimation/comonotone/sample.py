@@ -8,19 +8,22 @@ import pandas as pd
 
 from dagster_quasi.estimation.comonotone.specification import DESIGN, Specification
 from dagster_quasi.estimation.errors import InputError, require_columns
+from dagster_quasi.estimation.frames import is_categorical
+from dagster_quasi.estimation.inference.arguments import treatment_values
 from dagster_quasi.estimation.inference.checks import complete_rows
 from dagster_quasi.estimation.inference.sample import (
     Codes,
     Flags,
     Floats,
     Sampling,
-    binary_treatment,
+    distinct_rows,
     numeric,
     numeric_matrix,
 )
 from dagster_quasi.estimation.results import Check
 
 FEW_VALUES, FEW_CODES = 12, 60
+HEAP_UNITS, HEAP_SHARE, HEAP_HEIGHT = 10, 0.01, 10  # a heap has this many units, this share, and times the usual count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,12 +41,10 @@ class Stratum:
         return np.flatnonzero(self.treated == bool(arm))
 
 
-class Sample:
+class ScaledUnits:
     """Units are in the order of their ids, which makes the bootstrap's draws independent of the order of the rows."""
 
     def __init__(self, frame: pd.DataFrame, specification: Specification) -> None:
-        if not frame.index.is_unique:
-            raise InputError("frame: its index is the unit's id, and has repeats. Call `reset_index(drop=True)` first.")
         self.frame = frame = frame if frame.index.is_monotonic_increasing else frame.sort_index()
         self.specification = specification
         require_columns(specification.condition_on, frame.columns, "condition_on")
@@ -52,10 +53,15 @@ class Sample:
         self.conditions = [name for name in specification.condition_on if name not in discrete]
         free = [name for name in specification.covariates if name not in specification.condition_on]
         self.names = free + self.conditions
+        if labels := [name for name in free if is_categorical(frame[name])]:
+            raise InputError(
+                f"covariates: {labels[0]!r} is a set of categories, and a local fit needs distances. List it under "
+                "`condition_on`, which estimates each category apart."
+            )
         raw = np.hstack(
             [numeric_matrix(frame, free, "covariates"), numeric_matrix(frame, self.conditions, "condition_on")]
         )
-        arms = binary_treatment(frame, specification.treatment, DESIGN, "Give a `rule`, or a true/false column.")
+        arms = _arms(frame, specification.treatment)
         self.treated = arms == 1
         self.sampling = Sampling.of(frame, weights=specification.weights, cluster=specification.cluster)
         self.weights = np.ones(len(frame)) if self.sampling.weights is None else self.sampling.weights
@@ -66,6 +72,10 @@ class Sample:
             **self.sampling.losses,
         }
         self.usable = ~np.logical_or.reduce(list(self._losses.values()))
+        heaped = self.usable.copy()
+        heaped[self.usable] = _on_mixed_heap(raw[self.usable], self.strata[self.usable], self.treated[self.usable])
+        self._losses["are heaped at a point where both arms occur"] = heaped
+        self.usable &= ~heaped
         self._require_variation(raw[self.usable])
         self.centre = raw[self.usable].mean(axis=0)
         self.scales = np.nanstd(raw, axis=0, ddof=1) if specification.scale == "sd" else np.ones(raw.shape[1])
@@ -73,7 +83,8 @@ class Sample:
 
     def _is_discrete(self, name: str) -> bool:
         column = self.frame[name].dropna()
-        if pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column):
+        labels = pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column)
+        if labels or name in self.specification.fixed_effects:
             return True
         count = column.nunique()
         is_code = count <= FEW_CODES and name not in self.specification.covariates and (column % 1 == 0).all()
@@ -107,6 +118,27 @@ class Sample:
             own = rows[positions]
             arrays = {"x": self.x[own], "y": y[own], "weights": self.weights[own], "treated": self.treated[own]}
             yield Stratum(name=self.stratum_names[code], rows=own, **arrays)
+
+
+def _arms(frame: pd.DataFrame, column: str) -> Floats:
+    values = treatment_values(frame, column)
+    if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+        raise InputError(
+            f"treatment: the {DESIGN} design needs a binary treatment, 0 or 1, but {column!r} is something else for "
+            f"{other.sum():,} units, first unit {str(frame.index[other.argmax()])!r}. Give a `rule`, "
+            "or a true/false column."
+        )
+    return values
+
+
+def _on_mixed_heap(x: Floats, strata: Codes, treated: Flags) -> Flags:
+    """Find the units at one point that holds a heap from both arms, as a placeholder for missing scores does."""
+    if not len(x):
+        return np.zeros(0, dtype=bool)
+    labels = distinct_rows([strata, *x.T], sort=False)
+    units, in_arm = np.bincount(labels), np.bincount(labels, treated)
+    large = units >= max(HEAP_UNITS, HEAP_SHARE * len(x), HEAP_HEIGHT * np.median(units))
+    return (large & (in_arm > 0) & (in_arm < units))[labels]
 
 
 def _strata(frame: pd.DataFrame, names: list[str]) -> tuple[Codes, list[str | None]]:

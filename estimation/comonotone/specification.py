@@ -46,12 +46,13 @@ class Specification:
     treatment: str
     covariates: Sequence[str]
     condition_on: Sequence[str] = ()
+    fixed_effects: Sequence[str] = ()
     scale: str = "sd"
     kernel_name: str = "gaussian"
     bandwidths: Mapping[str, float] = field(default_factory=dict)
     quantiles: Sequence[float] = ()
     weights: str | None = None
-    cluster: str | None = None
+    cluster: str | Sequence[str] | None = None
     draws: int = 200
     level: float = 0.95
     seed: int = 0
@@ -69,6 +70,12 @@ class Specification:
             if repeated := [name for name in names if list(names).count(name) > 1]:
                 raise InputError(f"{key}: {repeated[0]!r} is listed twice; remove one.")
         self._check_covariates()
+        if absorbed := [name for name in self.fixed_effects if name not in self.condition_on]:
+            raise InputError(
+                f"fixed_effects: this design can't absorb {absorbed[0]!r}, since a shift in the outcome doesn't pass "
+                "through a curved link. List it under `condition_on` too, which estimates each level apart, or give "
+                "this design `fixed_effects: []`."
+            )
         if not self.outcomes:
             raise InputError("outcomes: name at least one.")
         if not all(0 < quantile < 1 for quantile in self.quantiles):

@@ -11,10 +11,11 @@ from scipy import sparse
 from dagster_quasi.estimation.comonotone.bootstrap import Averages, Errors, bootstrap, intervals
 from dagster_quasi.estimation.comonotone.fit import Fit
 from dagster_quasi.estimation.comonotone.policies import Move
-from dagster_quasi.estimation.comonotone.sample import Sample
+from dagster_quasi.estimation.comonotone.sample import ScaledUnits
 from dagster_quasi.estimation.comonotone.specification import DESIGN
 from dagster_quasi.estimation.inference.bands import uniform_band
-from dagster_quasi.estimation.inference.sample import Floats, distinct_rows, first_rows
+from dagster_quasi.estimation.inference.normal import detectable_effect
+from dagster_quasi.estimation.inference.sample import Flags, Floats, distinct_rows, first_rows
 from dagster_quasi.estimation.parallel import Mapper
 
 POPULATIONS = ("all", "treated", "untreated")
@@ -23,19 +24,20 @@ MAP_POINTS = 3000
 
 @dataclass(frozen=True)
 class Trace:
-    """One curve with its bootstrap deviations, for the table and the falsification test."""
+    """One curve with its bootstrap deviations."""
 
     stratum: str | None
     arm: int
     baselines: Floats
     values: Floats
     errors: Floats
+    populated: Flags  # the point lies among the frontier units, and not out with the last few of them
 
 
 class Extrapolation:
     """Gathers the strata's fits into arrays over the whole sample, and draws the bootstrap."""
 
-    def __init__(self, sample: Sample, fits: Sequence[Fit], moves: Sequence[Move], mapper: Mapper) -> None:
+    def __init__(self, sample: ScaledUnits, fits: Sequence[Fit], moves: Sequence[Move], mapper: Mapper) -> None:
         self.sample, self.fits, self.moves, self.level = sample, fits, moves, sample.specification.level
         self.own, self.other = self._gather("own"), self._gather("other")
         self.supported = np.isfinite(self.other)
@@ -57,9 +59,7 @@ class Extrapolation:
         self.errors: Errors | None = None
         self.summary = pd.DataFrame({"estimate": np.full(len(POPULATIONS) + len(moves), np.nan)})
         if len(rows):
-            clusters = sample.sampling.clusters
-            owners = np.arange(len(self.own)) if clusters is None else clusters
-            self.errors = bootstrap(fits, self.averages, owners, sample.specification, mapper)
+            self.errors = bootstrap(fits, self.averages, sample.sampling, sample.specification, mapper)
             self.summary = _summary(self.averages.estimates, self.errors.averages, self.level)
 
     def _gather(self, name: str) -> Floats:
@@ -70,7 +70,8 @@ class Extrapolation:
 
     def estimates(self) -> pd.DataFrame:
         counts = self.averages.groups.sum(axis=1)
-        return self.summary[: len(POPULATIONS)].assign(design=DESIGN, population=POPULATIONS, contrast="1-0", n=counts)
+        rows = self.summary[: len(POPULATIONS)].assign(design=DESIGN, population=POPULATIONS, contrast="1-0", n=counts)
+        return rows.assign(mde=detectable_effect(rows.get("std_error", np.nan), self.level))
 
     def policies(self, used: np.ndarray) -> pd.DataFrame:
         """`used` marks the units that have the outcome and every covariate."""
@@ -117,7 +118,8 @@ class Extrapolation:
                     points = np.arange(start, start := start + len(curve.baselines))
                     errors = self.errors.curves[:, first + points] if self.errors else np.empty((0, len(points)))
                     name = self._curve_name(fit.stratum.name, curve.conditions)
-                    yield Trace(name, arm, curve.baselines, link.values[points], errors)
+                    populated = link.link.populated(curve.baselines)
+                    yield Trace(name, arm, curve.baselines, link.values[points], errors, populated)
                 first += len(link.values)
 
     def _curve_name(self, stratum: str | None, conditions: Floats) -> str | None:
@@ -143,6 +145,7 @@ class Extrapolation:
                     **intervals(trace.values, trace.errors, self.level),
                     "band_low": band[0],
                     "band_high": band[1],
+                    "populated": trace.populated,
                     "inverse": _inverse(traces.get((stratum, 1 - arm)), trace.baselines),
                 }
             )
@@ -173,7 +176,9 @@ class Extrapolation:
             rows = np.sort(np.random.default_rng(0).permutation(rows)[:MAP_POINTS])
         x, y = (sample.x[rows, :2] * sample.scales[:2] + sample.centre[:2]).T
         names = {"design": DESIGN, "x_name": sample.names[0], "y_name": sample.names[1]}
-        return pd.DataFrame({**names, "x": x, "y": y, "arm": sample.treated[rows] * 1, "effect": self.effects[rows]})
+        planar = len(sample.names) == 2 and len(sample.stratum_names) == 1  # the effect is a function of these two
+        values = {"arm": sample.treated[rows] * 1, "effect": self.effects[rows], "planar": planar}
+        return pd.DataFrame({**names, "x": x, "y": y, **values})
 
 
 def _summary(estimates: Floats, errors: Floats, level: float) -> pd.DataFrame:

@@ -9,7 +9,8 @@ from dagster_quasi.estimation.copula.columns import SCORE
 from dagster_quasi.estimation.copula.curves import Curve
 from dagster_quasi.estimation.copula.identification import Identification
 from dagster_quasi.estimation.copula.path import BOUNDARY, FAILED, SEPARATED, SPARSE
-from dagster_quasi.estimation.inference.checks import WEAK_F, few_clusters
+from dagster_quasi.estimation.copula.shape import Shape
+from dagster_quasi.estimation.inference.checks import WEAK_F, few_clusters, p_words
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.results import Check
 
@@ -19,11 +20,13 @@ CHECKS = (
     "not_estimable",
     "collinear_controls",
     "few_clusters",
+    "subgroup_estimates",
     "one_sided",
     "sharp_design",
     "weak_first_stage",
     "uniformity",
     "small_frontier",
+    "dose_shape",
     "thin_cell",
     "separation",
     "boundary_fit",
@@ -34,12 +37,13 @@ THIN = 100
 LEAST_FRONTIER = 16_000  # units with which the simulations in docs/copula.md come near their level
 CONTRARY_SHARE = 0.1  # of the units, for whom the fitted shift may go the other way
 CONTRARY_T = 2.5
+SHAPE_LEVEL = 0.01
 
 
 def outcome_checks(subject: str, fits: Identification, quantiles: Floats) -> Iterator[Check]:
     curves = _first_hand_curves(fits)
     yield _collinear(subject, fits)
-    yield from few_clusters(subject, fits.sample.clusters)
+    yield from few_clusters(subject, fits.sample.sampling.coarsest)
     yield _sharp(subject, fits)
     if not fits.sharp:
         yield _one_sided(subject, fits)
@@ -47,6 +51,7 @@ def outcome_checks(subject: str, fits: Identification, quantiles: Floats) -> Ite
         yield _uniformity(subject, fits)
         if SCORE in fits.sample.names and fits.fixed is None:
             yield _small_frontier(subject, len(fits.sample))
+    yield _dose_shape(subject, fits.shape)
     yield _thin_cell(subject, fits)
     yield _separation(subject, fits, curves)
     yield _boundary_fit(subject, curves, quantiles)
@@ -115,7 +120,7 @@ def _uniformity(subject: str, fits: Identification) -> Check:
     }
     faults = [f"{level:g} (for {share:.0%} of units)" for level, share in shares.items() if share > CONTRARY_SHARE]
     for level, each in fits.thresholds.items():
-        error = np.linalg.norm(each.cdf_influence[:, high] - each.cdf_influence[:, low])
+        error = fits.sample.groups.std_error(each.cdf_influence[:, high] - each.cdf_influence[:, low])
         if level not in shares and each.cdf[high] - each.cdf[low] < -CONTRARY_T * error - 1e-9:
             faults.append(f"{level:g} (on average)")
     message = "The instrument shifts the treatment's CDF the same way at every level."
@@ -137,6 +142,23 @@ def _small_frontier(subject: str, units: int) -> Check:
             "data, or `qps` for the mean effect."
         )
     return Check.verdict("small_frontier", subject, warn=warn, value=units, message=message)
+
+
+def _dose_shape(subject: str, shape: Shape | None) -> Check:
+    if shape is None:
+        return Check("dose_shape", subject, "pass", None, "No shape is assumed for the treatment.")
+    form = "a line" if shape.dose.degree == 1 else f"a spline of degree {shape.dose.degree}"
+    message = f"The treatment enters as {form}. The test that more terms fit no better has {p_words(shape.more_terms)}."
+    if shape.more_terms < SHAPE_LEVEL:
+        remedy = "Cut the treatment into a few levels." if shape.chosen else "Raise `degree`, or write `auto`."
+        message += f" The response bends more than that, so the effects can be far off. {remedy}"
+    elif shape.separate_bends < SHAPE_LEVEL:
+        message += (
+            f" But the response bends differently at the instrument's values ({p_words(shape.separate_bends)}), which "
+            "the fit doesn't follow, so the effects can be far off. Cut the treatment into a few levels."
+        )
+    p_value = min(shape.more_terms, shape.separate_bends)
+    return Check.verdict("dose_shape", subject, warn=p_value < SHAPE_LEVEL, value=p_value, message=message)
 
 
 def _instrument_words(value: object) -> str:

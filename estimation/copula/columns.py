@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.copula.sample import Sample
+from dagster_quasi.estimation.copula.sample import OutcomeSample
 from dagster_quasi.estimation.copula.treatment import Treatment
-from dagster_quasi.estimation.errors import InputError, require_columns
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.arguments import Regressors, treatment_values
 from dagster_quasi.estimation.inference.checks import complete_rows
-from dagster_quasi.estimation.inference.sample import Flags, Floats, Sampling, numeric, numeric_matrix
+from dagster_quasi.estimation.inference.sample import Flags, Floats, Sampling
 from dagster_quasi.estimation.results import Check
 
 MAX_INSTRUMENT_VALUES = 10
@@ -17,13 +18,23 @@ SCORE = "the quasi propensity score"
 
 
 class Columns:
+    """The dependence varies with the covariates, but not with the fixed effects or the score, which come after them.
+
+    A score determines the instrument, so only the form of the model would identify its slope in the dependence.
+    """
+
     def __init__(
-        self, frame: pd.DataFrame, treatment: str, instrument: str, covariates: Sequence[str], sampling: Sampling
+        self,
+        frame: pd.DataFrame,
+        treatment: str,
+        instrument: str,
+        covariates: Regressors,
+        effects: Regressors,
+        sampling: Sampling,
     ) -> None:
-        self._name, self._names, self._sampling = treatment, list(covariates), sampling
-        self._treatment = numeric(frame, treatment, "treatment")
-        self._covariates = numeric_matrix(frame, covariates, "covariates")
-        require_columns([instrument], frame.columns, "instrument")
+        self._name, self._names, self._sampling = treatment, [*covariates.names, *effects.names], sampling
+        self._treatment = treatment_values(frame, treatment)
+        self._covariates, self._varying = np.hstack([covariates.values, effects.values]), len(covariates.names)
         self._instrument = pd.Categorical(frame[instrument]).remove_unused_categories()
         if not 2 <= (count := len(self._instrument.categories)) <= MAX_INSTRUMENT_VALUES:
             raise InputError(
@@ -36,7 +47,8 @@ class Columns:
         self._losses = {
             "lack the treatment": np.isnan(self._treatment),
             "lack the instrument": self._instrument.codes < 0,
-            **{f"lack {name!r}": np.isnan(column) for name, column in zip(covariates, self._covariates.T, strict=True)},
+            **covariates.losses,
+            **effects.losses,
             **sampling.losses,
         }
 
@@ -62,6 +74,6 @@ class Columns:
         kept[self._frontier], check = complete_rows(name, int(self._frontier.sum()), losses)
         return kept, check
 
-    def sample(self, outcome: Floats, kept: Flags, seed: int) -> Sample:
+    def sample(self, outcome: Floats, kept: Flags, seed: int) -> OutcomeSample:
         columns = outcome[kept], self._treatment[kept], self._instrument[kept], self._covariates[kept]
-        return Sample.of(*columns, self._names, self._sampling.take(kept), seed)
+        return OutcomeSample.of(*columns, self._names, self._sampling.take(kept), seed, self._varying)

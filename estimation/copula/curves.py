@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from dagster_quasi.estimation.copula.bivariate import normal_pdf
+from dagster_quasi.estimation.copula.dose import Dose
 from dagster_quasi.estimation.copula.path import (
     BOUNDARY,
     CONVERGED,
@@ -18,7 +19,7 @@ from dagster_quasi.estimation.copula.path import (
     walk,
 )
 from dagster_quasi.estimation.copula.probit import Probit
-from dagster_quasi.estimation.copula.sample import Sample
+from dagster_quasi.estimation.copula.sample import OutcomeSample
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 
@@ -113,7 +114,7 @@ class _Track:
         )
 
 
-def _sorted_average(sample: Sample, target: Target, coefficients: Floats, shown: Flags) -> Floats:
+def _sorted_average(sample: OutcomeSample, target: Target, coefficients: Floats, shown: Flags) -> Floats:
     """Sort each covariate row's CDF and average. Shown points are sorted among themselves, as they were asked for."""
     total = np.zeros(coefficients.shape[1])
     for start in range(0, len(sample.x), ROWS_AT_ONCE):
@@ -125,7 +126,9 @@ def _sorted_average(sample: Sample, target: Target, coefficients: Floats, shown:
     return total
 
 
-def _with_mean(sample: Sample, grid: Grid, members: Codes, cdf: Floats, influence: Floats) -> tuple[Floats, Floats]:
+def _with_mean(
+    sample: OutcomeSample, grid: Grid, members: Codes, cdf: Floats, influence: Floats
+) -> tuple[Floats, Floats]:
     """Append the mean: each cell's probability times the members' own mean in it, so no tail is cut off."""
     outcome, weights = sample.outcome[members], sample.weights[members]
     cells = grid.cells(outcome)
@@ -139,7 +142,7 @@ def _with_mean(sample: Sample, grid: Grid, members: Codes, cdf: Floats, influenc
 
 
 def exogenous_curves(
-    sample: Sample, grid: Grid, members: Flags, treatments: Sequence[float], *, dose: bool
+    sample: OutcomeSample, grid: Grid, members: Flags, treatments: Sequence[float], dose: Dose | None = None
 ) -> list[Curve]:
     """Distribution regression among the `members`, averaged over everyone's covariates. It uses no instrument."""
     model = Probit(sample, members, dose=dose)
@@ -157,7 +160,7 @@ def exogenous_curves(
     return fit_curves(model, grid, [target(treatment) for treatment in treatments])
 
 
-def switched_curves(sample: Sample, grid: Grid, everyone: Curve, others: Flags, treatment: float) -> list[Curve]:
+def switched_curves(sample: OutcomeSample, grid: Grid, everyone: Curve, others: Flags, treatment: float) -> list[Curve]:
     """Return the `others`' outcomes at the treatment of `everyone`'s curve, which they didn't get, and as observed.
 
     Everyone's distribution is a mixture of theirs and that of the remaining units, which is observed.
@@ -181,11 +184,11 @@ def switched_curves(sample: Sample, grid: Grid, everyone: Curve, others: Flags, 
     ]
 
 
-def _joint(sample: Sample, grid: Grid, members: Flags) -> tuple[Floats, Floats]:
+def _joint(sample: OutcomeSample, grid: Grid, members: Flags) -> tuple[Floats, Floats]:
     """Return the means of 1{Y ≤ y, member} at each point and of Y·1{member}, with their influence."""
     weights = sample.weights / len(sample)
     groups, cells = sample.groups, grid.cells(sample.outcome)
-    below = groups.table(cells, weights * members, len(grid) + 1).cumsum(axis=1)
+    below = groups.table(cells, weights * members, len(grid) + 1).toarray().cumsum(axis=1)
     below[:, -1] = groups.sums(weights * members * sample.outcome)
     means = np.bincount(cells, weights * members, len(grid) + 1).cumsum()
     means[-1] = (weights * members) @ sample.outcome

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 from scipy.special import ndtr
 
 from dagster_quasi.estimation.copula.bivariate import bivariate_cdf, normal_pdf
 from dagster_quasi.estimation.copula.curves import Conditional, Curve, Target, fit_curves
 from dagster_quasi.estimation.copula.first_stage import Threshold
 from dagster_quasi.estimation.copula.newton import Evaluation, Likelihood
-from dagster_quasi.estimation.copula.sample import Sample, Units
+from dagster_quasi.estimation.copula.sample import OutcomeSample, Units
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 
@@ -18,7 +19,7 @@ FLOOR = 1e-11  # added to a probability, whose rounding error would otherwise ru
 
 
 def level_curve(
-    sample: Sample, grid: Grid, thresholds: Sequence[Threshold], treatment: float, arms: Sequence[int]
+    sample: OutcomeSample, grid: Grid, thresholds: Sequence[Threshold], treatment: float, arms: Sequence[int]
 ) -> Curve:
     """Fit the units at one level and the instrument values `arms`. `thresholds` are those of all but the top level."""
     model = LevelModel(sample, thresholds, treatment, arms)
@@ -32,16 +33,18 @@ def level_curve(
 class LevelModel:
     """P(Y ≤ y, D = d) is the mass of a bivariate normal below x′β, and between the level's two thresholds.
 
-    The coefficients are β and then γ, the correlation's.
+    The coefficients are β and then γ, the correlation's, which has only the first columns of x.
     """
 
     instrumented = True
 
-    def __init__(self, sample: Sample, thresholds: Sequence[Threshold], treatment: float, arms: Sequence[int]) -> None:
+    def __init__(
+        self, sample: OutcomeSample, thresholds: Sequence[Threshold], treatment: float, arms: Sequence[int]
+    ) -> None:
         self.sample, self._thresholds = sample, thresholds
         members = np.flatnonzero((sample.treatment == treatment) & np.isin(sample.instrument, arms))
         self.units = Units(sample, members, sample.instrument)
-        self.constant = np.eye(2 * sample.x.shape[1])[0]
+        self.constant = np.eye(sample.x.shape[1] + sample.varying)[0]
         pattern, self._arm = sample.pattern[self.units.examples], sample.instrument[self.units.examples]
         self._x = np.asfortranarray(sample.x[pattern])
         indices = np.column_stack([threshold.index[pattern, self._arm] for threshold in thresholds])
@@ -58,27 +61,33 @@ class LevelModel:
         ]
 
     def on_covariates(self, directions: Floats) -> Floats:
-        return np.hstack(np.split(directions, 2))
+        beta, gamma = self._split(directions)
+        return np.hstack([beta, np.pad(gamma, [(0, len(beta) - len(gamma)), (0, 0)])])
+
+    def _split(self, coefficients: Floats) -> list[Floats]:
+        return np.split(coefficients, [self.sample.x.shape[1]])
 
     def dependence(self, coefficients: Floats) -> Floats:
-        return LIMIT * np.tanh(self.sample.x @ np.split(coefficients, 2)[1])
+        return LIMIT * np.tanh(self.sample.x[:, : self.sample.varying] @ self._split(coefficients)[1])
 
     def conditional(self, coefficients: Floats) -> Conditional:
         x, shares = self.sample.x, self.sample.shares
-        index, tanh = x @ np.split(coefficients, 2)[0], np.tanh(x @ np.split(coefficients, 2)[1])
-        slopes = (shares * normal_pdf(index)) @ x, (shares * LIMIT * (1 - tanh * tanh)) @ x
-        gradients = np.kron(np.eye(2), np.ones((x.shape[1], 1))) * np.concatenate(slopes)[:, None]
+        (beta, gamma), varying = self._split(coefficients), x[:, : self.sample.varying]
+        index, tanh = x @ beta, np.tanh(varying @ gamma)
+        slopes = (shares * normal_pdf(index)) @ x, (shares * LIMIT * (1 - tanh * tanh)) @ varying
+        gradients = linalg.block_diag(*slopes).T
         return Conditional(values=np.column_stack([ndtr(index), LIMIT * tanh]), gradients=gradients)
 
     def likelihood(self, response: Flags) -> Likelihood:
         merged = self.units.merge(response)
         x, arm, signs, weights = self._x[merged.rows], self._arm[merged.rows], merged.signs, merged.weights
         ends = [(sign, origin[merged.rows], limit[merged.rows]) for sign, origin, limit in self._ends]
+        varying = x[:, : self.sample.varying]
         scale = LIMIT * self._turn * signs  # an outcome above y turns the correlation's sign along with β's
 
         def evaluate(coefficients: Floats) -> Evaluation:
-            beta, gamma = np.split(coefficients, 2)
-            a, tanh = signs * (x @ beta), np.tanh(x @ gamma)
+            beta, gamma = self._split(coefficients)
+            a, tanh = signs * (x @ beta), np.tanh(varying @ gamma)
             rho, rho_slope = scale * tanh, scale * (1 - tanh * tanh)
             corners = [_Corner(a, limit, rho, sign) for sign, _, limit in ends]
             mass, by_a, by_r, by_aa, by_ar, by_rr = np.sum([corner.terms for corner in corners], axis=0)
@@ -89,10 +98,14 @@ class LevelModel:
                 first * second - signs * rho_slope * by_ar / mass,
                 second * second + 2 * tanh * second - rho_slope * rho_slope * by_rr / mass,
             )
-            upper, cross, lower = ((x.T * (weights * curvature)) @ x for curvature in curvatures)
+            upper, cross, lower = (
+                (left.T * (weights * curvature)) @ right
+                for left, curvature, right in zip((x, x, varying), curvatures, (x, varying, varying), strict=True)
+            )
 
             def scores(directions: Floats) -> Floats:
-                along_beta, along_gamma = (x @ half for half in np.split(directions, 2))
+                on_beta, on_gamma = self._split(directions)
+                along_beta, along_gamma = x @ on_beta, varying @ on_gamma
                 total = merged.sums(first[:, None] * along_beta + second[:, None] * along_gamma)
                 for corner, (_, origin, _) in zip(corners, ends, strict=True):
                     by_t, by_at, by_rt = corner.threshold_terms() * (self._turn * weights / mass)
@@ -106,8 +119,8 @@ class LevelModel:
 
             return Evaluation(
                 value=float(weights @ np.log(mass)),
-                gradient=np.concatenate([(weights * first) @ x, (weights * second) @ x]),
-                information=np.block([[upper, cross], [cross, lower]]),
+                gradient=np.concatenate([(weights * first) @ x, (weights * second) @ varying]),
+                information=np.block([[upper, cross], [cross.T, lower]]),
                 scores=scores,
             )
 

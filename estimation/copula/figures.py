@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from dagster_quasi.estimation.inference.figures import cdf_plot, curves_plot, headlines, quantile_effects_plot
-from dagster_quasi.estimation.plots import COLOURS, GREY, Plot, add_legend, label, new_figure
+from dagster_quasi.estimation.plots import BLUE, COLOURS, GREY, Plot, add_legend, label, new_figure
 from dagster_quasi.estimation.results import rows_where
 
 
@@ -15,10 +15,24 @@ def copula_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
         method = "exogenous" if rows_where(estimates, method="exogenous")["selected"].any() else "copula"
         linear = ("2SLS", rows_where(estimates, method="iv")["estimate"].mean())
         yield from quantile_effects_plot(tables["quantile_effects"], outcome, population, method, linear)
+        if "dose_response" in tables:  # revisions of the first release lack it
+            yield from _dose_response(rows_where(tables["dose_response"], outcome=outcome), outcome)
         yield from cdf_plot(tables["distributions"], outcome, population)
         yield from _dependence(rows_where(tables["distributions"], outcome=outcome, population=population), outcome)
         discrete = estimates["kind"].isin(["binary", "ordered"]).all()
         yield from _first_stage(rows_where(tables["treatment_distributions"], outcome=outcome), outcome, discrete)
+
+
+def _dose_response(rows: pd.DataFrame, outcome: str) -> Iterator[Plot]:
+    if len(rows := rows.sort_values("treatment")):
+        figure, (axis,) = new_figure()
+        axis.plot(rows["treatment"], rows["estimate"], "o-", color=BLUE, markersize=4, label="Estimate")
+        shading = {"color": BLUE, "alpha": 0.16, "linewidth": 0}
+        axis.fill_between(rows["treatment"], rows["band_low"], rows["band_high"], label="Uniform band", **shading)
+        axis.set(xlabel="Treatment", ylabel=f"Mean {label(outcome)}")
+        add_legend(figure, 2)
+        caption = "The mean outcome if every unit got that treatment. The band holds at all the marked points at once."
+        yield Plot(f"dose_response_{outcome}", f"The dose-response curve of {outcome}", caption, figure)
 
 
 def _dependence(rows: pd.DataFrame, outcome: str) -> Iterator[Plot]:

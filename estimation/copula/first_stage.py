@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from dagster_quasi.estimation.copula.bivariate import normal_pdf
 from dagster_quasi.estimation.copula.newton import maximize
 from dagster_quasi.estimation.copula.probit import Probit
-from dagster_quasi.estimation.copula.sample import Sample
+from dagster_quasi.estimation.copula.sample import OutcomeSample
 from dagster_quasi.estimation.inference.sample import Floats
 
 CERTAIN = 8.0  # the index of an instrument value whose units all lie on one side of the threshold
@@ -24,11 +24,12 @@ class Threshold:
     influence: Floats  # groups × coefficients
     cdf: Floats  # P(D ≤ treatment) at each instrument value, averaged over the covariates
     cdf_influence: Floats
+    f_statistic: float  # robust, for the null that the instrument doesn't move `cdf`
     separated: bool
     culprit: str | None  # the covariate that separates
 
     @classmethod
-    def fit(cls, sample: Sample, treatment: float, *, saturated: bool) -> "Threshold":
+    def fit(cls, sample: OutcomeSample, treatment: float, *, saturated: bool) -> "Threshold":
         below = sample.treatment <= treatment
         shares = np.bincount(sample.instrument, below) / np.bincount(sample.instrument)
         arms = np.flatnonzero((shares > 0) & (shares < 1)).tolist()
@@ -53,6 +54,7 @@ class Threshold:
             influence=influence,
             cdf=cdf,
             cdf_influence=cdf_influence,
+            f_statistic=_f_statistic(sample, cdf, cdf_influence),
             separated=separated,
             culprit=culprit,
         )
@@ -64,10 +66,8 @@ class Threshold:
             total += self.selectors[arm].T @ gradients[arm]
         return self.influence @ total
 
-    @property
-    def f_statistic(self) -> float:
-        """The robust F statistic for the null that the instrument doesn't move `cdf`."""
-        shifts = self.cdf[1:] - self.cdf[0]
-        influence = self.cdf_influence[:, 1:] - self.cdf_influence[:, :1]
-        covariance = influence.T @ influence + 1e-18 * np.eye(len(shifts))
-        return float(shifts @ np.linalg.pinv(covariance, hermitian=True) @ shifts / len(shifts))
+
+def _f_statistic(sample: OutcomeSample, cdf: Floats, influence: Floats) -> float:
+    shifts = cdf[1:] - cdf[0]
+    covariance = sample.groups.covariance(influence[:, 1:] - influence[:, :1]) + 1e-18 * np.eye(len(shifts))
+    return float(shifts @ np.linalg.pinv(covariance, hermitian=True) @ shifts / len(shifts))

@@ -10,10 +10,13 @@ import numpy as np
 from dagster_quasi.estimation.copula.continuous import dose_curves
 from dagster_quasi.estimation.copula.curves import Curve, exogenous_curves, switched_curves
 from dagster_quasi.estimation.copula.discrete import level_curve
+from dagster_quasi.estimation.copula.dose import Dose
 from dagster_quasi.estimation.copula.first_stage import Threshold
 from dagster_quasi.estimation.copula.probit import Probit
-from dagster_quasi.estimation.copula.sample import Sample
+from dagster_quasi.estimation.copula.sample import OutcomeSample
+from dagster_quasi.estimation.copula.shape import Shape
 from dagster_quasi.estimation.copula.treatment import Contrast, Treatment, contrast_name
+from dagster_quasi.estimation.inference.checks import WEAK_F
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.sample import Flags, Floats
 
@@ -27,6 +30,7 @@ class Estimand:
     curves: Mapping[float, Curve]
     contrasts: Mapping[str, Contrast]
     span_influence: Floats | float = 0.0  # of d − d′, where that is a mean amount
+    response: Sequence[Curve] = ()  # at the compared treatments and at some others, to be drawn
 
     @property
     def identified(self) -> dict[str, Contrast]:
@@ -36,8 +40,11 @@ class Estimand:
 class Identification:
     """The fits for one outcome."""
 
-    def __init__(self, sample: Sample, grid: Grid, treatment: Treatment, *, saturated: bool) -> None:
+    def __init__(
+        self, sample: OutcomeSample, grid: Grid, treatment: Treatment, *, saturated: bool, degree: int | str
+    ) -> None:
         self.sample, self.grid, self.treatment, self._saturated = sample, grid, treatment, saturated
+        self._degree = degree
         self.arms = list(range(len(sample.instrument_values)))
         self.thresholds = {cut: Threshold.fit(sample, cut, saturated=saturated) for cut in treatment.cuts}
         self._contrasts = {contrast_name(pair): pair for pair in treatment.contrasts}
@@ -59,14 +66,35 @@ class Identification:
         exogenous = Estimand(method="exogenous", population="all", curves=self._exogenous(), contrasts=self._contrasts)
         if self.sharp:
             return [exogenous]
-        everyone = replace(exogenous, method="ate", curves=self._instrumented(self.arms))
+        shown = [d for d in self.treatment.shown if self.thresholds[d].f_statistic >= WEAK_F]
+        curves = self._instrumented(self.arms, shown)
+        compared = {d: curve for d, curve in curves.items() if d in self.treatment.levels}
+        everyone = replace(exogenous, method="ate", curves=compared, response=list(curves.values()))
         if self.treatment.kind != "binary" or not everyone.identified:
             return [everyone, exogenous]
         low, high = self.treatment.levels
-        plain = replace(everyone.curves[low], dependence=None, dependence_influence=None)
-        curves = switched_curves(self.sample, self.grid, plain, self.sample.treatment == high, high)
-        treated = replace(everyone, method="att", population="treated", curves=_by_treatment(curves))
-        return [everyone, treated, exogenous]
+        treated = replace(everyone, method="att", population="treated", curves=self._switched(curves[low], high))
+        untreated = replace(everyone, method="atu", population="untreated", curves=self._switched(curves[high], low))
+        return [everyone, treated, untreated, exogenous]
+
+    def _switched(self, everyone: Curve, received: float) -> dict[float, Curve]:
+        """Return both outcomes of the units that `received` one level, from everyone's outcome at the other."""
+        plain = replace(everyone, dependence=None, dependence_influence=None)
+        members = self.sample.treatment == received
+        return _by_treatment(switched_curves(self.sample, self.grid, plain, members, received))
+
+    @cached_property
+    def shape(self) -> Shape | None:
+        """How an amount enters the outcome's probits, if it does."""
+        levels, members = self._dosed()
+        if not levels or self.fixed is not None:
+            return None
+        arms = [] if self.sharp else np.unique(self.sample.instrument[members]).tolist()
+        return Shape.of(self.sample, members, self._degree, lambda dose: self._outcome_model(arms, dose, True))
+
+    def _outcome_model(self, arms: Sequence[int], dose: Dose, separate_bends: bool = False) -> Probit:
+        members, saturated = self._dosed()[1], self._saturated
+        return Probit(self.sample, members, arms=arms, saturated=saturated, dose=dose, separate_bends=separate_bends)
 
     @property
     def used_thresholds(self) -> list[Threshold]:
@@ -94,7 +122,7 @@ class Identification:
         members = (self.sample.treatment > self.treatment.least) | (self.treatment.kind != "censored")
         return [level for level in self.treatment.levels if level not in self._masses() and members.any()], members
 
-    def _instrumented(self, arms: Sequence[int]) -> dict[float, Curve]:
+    def _instrumented(self, arms: Sequence[int], also: Sequence[float] = ()) -> dict[float, Curve]:
         sample, grid, curves = self.sample, self.grid, []
         for level in self._masses():
             present = np.intersect1d(sample.instrument[sample.treatment == level], arms).tolist()
@@ -103,20 +131,21 @@ class Identification:
                 curves.append(level_curve(sample, grid, thresholds, level, present))
         levels, members = self._dosed()
         present = np.intersect1d(sample.instrument[members], arms).tolist()
-        if moved := [self.thresholds[d] for d in levels if len(self.thresholds[d].selectors.keys() & set(present)) > 1]:
-            model = Probit(sample, members, arms=present, saturated=self._saturated, dose=True)
-            curves += dose_curves(model, grid, moved)
+        thresholds = [self.thresholds[d] for d in [*levels, *also]]
+        moved = [each for each in thresholds if len(each.selectors.keys() & set(present)) > 1]
+        if moved and self.shape:
+            curves += dose_curves(self._outcome_model(present, self.shape.dose), grid, moved)
         return _by_treatment(curves)
 
     def _exogenous(self) -> dict[float, Curve]:
         sample, curves = self.sample, []
         for level in self._masses():
             if (members := sample.treatment == level).any():
-                curves += exogenous_curves(sample, self.grid, members, [level], dose=False)
+                curves += exogenous_curves(sample, self.grid, members, [level])
         levels, members = self._dosed()
-        return _by_treatment(
-            curves + (exogenous_curves(sample, self.grid, members, levels, dose=True) if levels else [])
-        )
+        if self.shape:
+            curves += exogenous_curves(sample, self.grid, members, levels, self.shape.dose)
+        return _by_treatment(curves)
 
     def _edge(self, fixed: float) -> Threshold:
         """Return the threshold between the treatment `fixed` and all the others."""
@@ -134,7 +163,7 @@ class Identification:
         weights = sample.weights * others / (sample.weights @ others)
         amounts = sample.treatment[others]
         amount = float(amounts[0] if np.ptp(amounts) == 0 else weights @ sample.treatment)
-        (everyone,) = exogenous_curves(sample, grid, np.isin(sample.instrument, self._fixed_arms), [fixed], dose=False)
+        (everyone,) = exogenous_curves(sample, grid, np.isin(sample.instrument, self._fixed_arms), [fixed])
         selection = level_curve(sample, grid, [self._edge(fixed)], fixed, self.arms)
         dependence = np.where(selection.reliable, np.asarray(selection.dependence), np.nan)
         everyone = replace(
@@ -150,8 +179,8 @@ class Identification:
             span_influence=np.sign(amount - fixed) * sample.groups.sums(weights * (sample.treatment - amount)),
         )
         naive = [
-            *exogenous_curves(sample, grid, ~others, [fixed], dose=False),
-            *exogenous_curves(sample, grid, others, [amount], dose=False),
+            *exogenous_curves(sample, grid, ~others, [fixed]),
+            *exogenous_curves(sample, grid, others, [amount]),
         ]
         return [
             Estimand(method="ate", population="all", curves={}, contrasts=self._contrasts),

@@ -38,7 +38,7 @@ class Fit:
 
 def maximize(likelihood: Likelihood, start: Floats) -> Fit:
     """Fit every coefficient."""
-    coefficients, last, converged = _climb(likelihood, start, np.eye(len(start)))
+    coefficients, last, converged = climb(likelihood, start, np.eye(len(start)))
     values, vectors = np.linalg.eigh(last.information)
     inverse = (vectors / (np.abs(values) + RIDGE)) @ vectors.T
     return Fit(
@@ -52,7 +52,7 @@ def maximize(likelihood: Likelihood, start: Floats) -> Fit:
 def shift(likelihood: Likelihood, anchor: Fit, direction: Floats) -> Fit:
     """Fit one coefficient: how far to move from another fit along `direction`. That fit's error carries over."""
     along = direction[:, None]
-    coefficients, last, converged = _climb(likelihood, anchor.coefficients, along)
+    coefficients, last, converged = climb(likelihood, anchor.coefficients, along)
     pull = last.information @ along
 
     def influence(gradients: Floats) -> Floats:
@@ -62,7 +62,7 @@ def shift(likelihood: Likelihood, anchor: Fit, direction: Floats) -> Fit:
     return Fit(coefficients=coefficients, converged=converged, flat=anchor.flat, influence=influence)
 
 
-def _climb(likelihood: Likelihood, start: Floats, free: Floats) -> tuple[Floats, Evaluation, bool]:
+def climb(likelihood: Likelihood, start: Floats, free: Floats) -> tuple[Floats, Evaluation, bool]:
     """Maximize over the span of the columns of `free`."""
     point, here = start, likelihood(start)
     for _ in range(MAX_STEPS):

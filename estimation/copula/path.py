@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from dagster_quasi.estimation.copula.newton import Fit, Likelihood, maximize, shift
-from dagster_quasi.estimation.copula.sample import Sample, Units
+from dagster_quasi.estimation.copula.sample import OutcomeSample, Units
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 
@@ -21,7 +21,7 @@ AMPLE = 5  # times the least number of events: a fault with this many isn't put 
 
 
 class Model(Protocol):
-    sample: Sample
+    sample: OutcomeSample
     units: Units
     constant: Floats
     instrumented: bool
@@ -47,7 +47,7 @@ def counts_below(model: Model, grid: Grid) -> Codes:
     return np.searchsorted(model.sample.outcome[model.units.members], grid.points, side="right")
 
 
-def at_boundary(sample: Sample, dependence: Floats, limit: float = MAX_DEPENDENCE) -> bool:
+def at_boundary(sample: OutcomeSample, dependence: Floats, limit: float = MAX_DEPENDENCE) -> bool:
     return bool(sample.shares @ (np.abs(dependence) > limit) > NEGLIGIBLE)
 
 

@@ -6,35 +6,48 @@ import numpy as np
 from scipy.special import ndtr
 
 from dagster_quasi.estimation.copula.bivariate import normal_pdf
+from dagster_quasi.estimation.copula.dose import Dose
 from dagster_quasi.estimation.copula.newton import Evaluation, Likelihood
-from dagster_quasi.estimation.copula.sample import Sample, Units
+from dagster_quasi.estimation.copula.sample import OutcomeSample, Units
 from dagster_quasi.estimation.inference.sample import Flags, Floats
+
+BEND_RIDGE = 0.1  # a prior sd of about 3: it only settles a bend among amounts at which the response never varies
 
 
 class Probit:
     """A probit among the `members`, whose response is given later.
 
     With instrument values `arms`, it has all its coefficients (`saturated`) or its constant for each of them.
-    With `dose`, the treatment is a regressor.
+    With `dose`, its functions of the treatment are regressors. The arms share the bends: a curved response bends
+    all of them alike, and where events are few, bends of their own would turn the dependence into noise.
     """
 
     def __init__(
-        self, sample: Sample, members: Flags, *, arms: Sequence[int] = (), saturated: bool = True, dose: bool = False
+        self,
+        sample: OutcomeSample,
+        members: Flags,
+        *,
+        arms: Sequence[int] = (),
+        saturated: bool = True,
+        dose: Dose | None = None,
+        separate_bends: bool = False,
     ) -> None:
         self.sample, self.arms, self.dose = sample, list(arms), dose
         self.instrumented = bool(self.arms)
         instrument = sample.instrument if self.arms else np.zeros_like(sample.instrument)
         positions = np.flatnonzero(members & np.isin(instrument, self.arms or [0]))
-        self.units = Units(sample, positions, instrument, *[sample.treatment] * dose)
+        regressors = [instrument] if dose is None else [instrument, sample.treatment]
+        self.units = Units(sample, positions, *regressors)
         examples = self.units.examples
         x = sample.x[sample.pattern[examples]]
-        if dose:
-            amounts = sample.treatment[positions]
-            self._centre, self._spread = amounts.mean(), amounts.std() or 1.0
-            x = np.column_stack([x, (sample.treatment[examples] - self._centre) / self._spread])
-        self._selectors = dict(zip(self.arms or [0], _selectors(x.shape[1], len(arms) or 1, saturated), strict=True))
+        if dose is not None:
+            x = np.hstack([x, dose.columns(sample.treatment[examples])])
+        own = x.shape[1] - (len(dose) - 1 if dose and not separate_bends else 0) if saturated else 1
+        self._selectors = dict(zip(self.arms or [0], _selectors(x.shape[1], len(arms) or 1, own), strict=True))
         # Adding this to the coefficients adds 1 to every unit's index.
         self.constant = np.max([selector[0] for selector in self._selectors.values()], axis=0)
+        bends = np.array(list(self._selectors.values()))[:, sample.x.shape[1] + 1 :]
+        self._ridge = BEND_RIDGE * bends.any(axis=(0, 1))
         self._design = np.empty((len(x), len(self.constant)), order="F")
         for arm, selector in self._selectors.items():
             rows = instrument[examples] == arm
@@ -42,13 +55,15 @@ class Probit:
 
     def selector(self, arm: int = 0, treatment: float | None = None) -> Floats:
         """Return S such that `sample.x @ S @ coefficients` is the index at one instrument value and treatment."""
-        selector = self._selectors[arm]
-        if not self.dose:
-            return selector
-        reduced = selector[:-1].copy()
-        if treatment is not None:
-            reduced[0] += selector[-1] * (treatment - self._centre) / self._spread
-        return reduced
+        selector, on_dose = np.split(self._selectors[arm].copy(), [self.sample.x.shape[1]])
+        if self.dose is not None and treatment is not None:
+            selector[0] += self.dose.columns(np.array([treatment]))[0] @ on_dose
+        return selector
+
+    def dose_terms(self) -> list[Floats]:
+        """Return, for each of the dose's columns, the directions of its coefficients: one, or one for each arm."""
+        rows = np.array(list(self._selectors.values()))[:, self.sample.x.shape[1] :]
+        return [np.unique(term, axis=0).T for term in rows.swapaxes(0, 1)]
 
     def on_covariates(self, directions: Floats) -> Floats:
         """Turn directions of the coefficients into directions on `sample.x`, side by side."""
@@ -69,18 +84,16 @@ class Probit:
             scaled = design * np.sqrt(weights * ratio * (ratio + index))[:, None]
             slope = signs * ratio
             return Evaluation(
-                value=float(weights @ np.log(probability)),
-                gradient=(weights * slope) @ design,
-                information=scaled.T @ scaled,
+                value=float(weights @ np.log(probability) - self._ridge @ coefficients**2 / 2),
+                gradient=(weights * slope) @ design - self._ridge * coefficients,
+                information=scaled.T @ scaled + np.diag(self._ridge),
                 scores=lambda directions: merged.sums(slope[:, None] * (design @ directions)),
             )
 
         return evaluate
 
 
-def _selectors(columns: int, arms: int, saturated: bool) -> list[Floats]:
-    """Return, for each instrument value, the matrix that picks its coefficients out of all of them."""
-    if saturated:
-        return np.split(np.eye(columns * arms), arms)
-    identity = np.eye(arms + columns - 1)
-    return [identity[[arm, *range(arms, len(identity))]] for arm in range(arms)]
+def _selectors(columns: int, arms: int, own: int) -> list[Floats]:
+    """Return, for each instrument value, the matrix that picks its coefficients: the first `own`, then the shared."""
+    identity = np.eye(arms * own + columns - own)
+    return [identity[[*range(arm * own, (arm + 1) * own), *range(arms * own, len(identity))]] for arm in range(arms)]

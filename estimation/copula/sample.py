@@ -15,7 +15,7 @@ MIN_UNITS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sample:
+class OutcomeSample:
     """Units in order of their outcome, with ties broken by their other values, so that row order can't matter."""
 
     outcome: Floats
@@ -23,7 +23,7 @@ class Sample:
     instrument: Codes  # from 0
     instrument_values: Sequence[object]
     weights: Floats  # their mean is 1
-    clusters: Codes | None
+    sampling: Sampling
     groups: Groups
     pattern: Codes  # each unit's row of `x`
     x: Floats  # the distinct covariate rows: a constant, then uncorrelated columns of variance 1
@@ -31,6 +31,7 @@ class Sample:
     names: Sequence[str]  # of the covariates behind `x`
     loadings: Floats  # from coefficients on `x` to those on the standardized covariates
     collinear: Sequence[str]  # covariates left out
+    varying: int  # the first columns of `x`, with which the dependence may vary
 
     @classmethod
     def of(
@@ -42,7 +43,9 @@ class Sample:
         names: Sequence[str],
         sampling: Sampling,
         seed: int,
-    ) -> "Sample":
+        varying: int,
+    ) -> "OutcomeSample":
+        """`varying` counts the first covariates, with which the dependence may vary."""
         n = len(outcome)
         if n < MIN_UNITS + 4 * len(names):
             raise NotEstimable(f"only {n} units have all the values that it needs")
@@ -51,9 +54,9 @@ class Sample:
         for role, values in (("outcome", outcome), ("treatment", treatment), ("instrument", codes)):
             if np.ptp(values) == 0:
                 raise NotEstimable(f"the {role} doesn't vary among the {n:,} units")
-        if sampling.clusters is not None and np.ptp(sampling.clusters) == 0:
+        if any(np.ptp(clusters) == 0 for clusters in sampling.groupings):
             raise NotEstimable("all its units are in one cluster")
-        extras = [each for each in (sampling.weights, sampling.clusters) if each is not None]
+        extras = [each for each in (sampling.weights, *sampling.groupings) if each is not None]
         order = np.lexsort([*extras, codes, *covariates.T, treatment, outcome])
         sampling, covariates = sampling.take(order), covariates[order]
         weights = np.ones(n) if sampling.weights is None else sampling.weights / sampling.weights.mean()
@@ -70,14 +73,15 @@ class Sample:
             instrument=codes[order],
             instrument_values=list(instrument.categories),
             weights=weights,
-            clusters=sampling.clusters,
-            groups=Groups.of(n, sampling.clusters, seed),
+            sampling=sampling,
+            groups=Groups.of(n, sampling.groupings, seed),
             pattern=pattern,
             x=np.asfortranarray(x),
             shares=shares,
             names=[names[position] for position in kept],
             loadings=np.linalg.pinv(links / np.linalg.norm(links, axis=0)),
             collinear=[names[position] for position in projection.dropped],
+            varying=1 + sum(position < varying for position in kept),
         )
 
     def __len__(self) -> int:
@@ -102,7 +106,7 @@ class Sample:
 class Units:
     """The units that one model is fitted to. Those with equal regressors and an equal response make one row."""
 
-    def __init__(self, sample: Sample, members: Codes, *regressors: Floats | Codes) -> None:
+    def __init__(self, sample: OutcomeSample, members: Codes, *regressors: Floats | Codes) -> None:
         self.members = members
         self.weights = sample.weights[members]
         self.groups = sample.groups.take(members)

@@ -14,7 +14,7 @@ from dagster_quasi.estimation.inference.bands import hypothesis_row, sup_test, u
 from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles
 from dagster_quasi.estimation.inference.effects import Tabulator
 from dagster_quasi.estimation.inference.multipliers import multiplier_errors
-from dagster_quasi.estimation.inference.normal import normal_inference
+from dagster_quasi.estimation.inference.normal import detectable_effect, normal_inference
 from dagster_quasi.estimation.inference.request import Request
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.parallel import Mapper
@@ -34,7 +34,7 @@ class Drawn:
 class Tabulation:
     def __init__(self, fits: Identification, request: Request, mapper: Mapper) -> None:
         self._fits, self._request, self._mapper = fits, request, mapper
-        self._tabulator = Tabulator(fits.grid, request)
+        self._tabulator, self._groups = Tabulator(fits.grid, request), fits.sample.groups
         self._drawn = {each.method: self._draw(each.curves) for each in fits.estimands}
         candidates = fits.estimands[:-1] or fits.estimands
         self.headline = next((each for each in candidates if each.identified), candidates[0])
@@ -48,6 +48,8 @@ class Tabulation:
             rows.add("tests", self._tests(pair), contrast=name, **labels)
         if pairs := fits.pairwise():
             rows.add("tests", [self._overidentification(pairs)], **labels)
+        if len(response := self.headline.response) > 2:
+            rows.add("dose_response", self._dose_response(response), **labels)
         first_stage = [
             {"instrument": str(value), "treatment": cut, "cdf": cdf}
             for cut, threshold in fits.thresholds.items()
@@ -79,8 +81,9 @@ class Tabulation:
             rows.add("structural", tabulator.structural(each.potential), **labels)
 
     def _errors(self, influence: Sequence[Floats]) -> list[Floats]:
-        """Return draws for each block of columns. Every call uses the same multipliers, so all draws are joint."""
-        errors = multiplier_errors(np.hstack(influence), self._request.draws, self._request.seed, self._mapper)
+        """Return draws for each block of columns. They are joint across the blocks."""
+        root = self._groups.root(np.hstack(influence))
+        errors = multiplier_errors(root, self._request.draws, self._request.seed, self._mapper)
         return np.split(errors, np.cumsum([block.shape[1] for block in influence])[:-1], axis=1)
 
     def _draw(self, curves: Mapping[float, Curve]) -> dict[float, Drawn]:
@@ -97,13 +100,21 @@ class Tabulation:
                 cdf=cdf,
                 quantiles=Quantiles.of(self._fits.grid, cdf, self._request.quantiles),
                 mean=float(curve.raw[-1]),
-                mean_std_error=float(np.linalg.norm(curve.influence[:, -1])),
+                mean_std_error=self._groups.std_error(curve.influence[:, -1]),
             )
             rho, rho_errors = np.full(len(cdf.values), np.nan), 0 * cdf.errors
             if curve.dependence is not None:
                 rho, rho_errors = np.where(curve.reliable, curve.dependence, np.nan), next(errors)
             drawn[level] = Drawn(curve, potential, np.arctanh(rho), np.nan_to_num(rho_errors / (1 - rho * rho)))
         return drawn
+
+    def _dose_response(self, curves: Sequence[Curve]) -> pd.DataFrame:
+        means = np.array([curve.raw[-1] for curve in curves])
+        influence = np.column_stack([curve.influence[:, -1] for curve in curves])
+        low, high = uniform_band(means, self._errors([influence])[0], self._request.level)
+        std_errors = [self._groups.std_error(column) for column in influence.T]
+        columns = {"estimate": means, "std_error": std_errors, "band_low": low, "band_high": high}
+        return pd.DataFrame({"treatment": [curve.treatment for curve in curves], **columns})
 
     def _mean_effect(self, estimand: Estimand, name: str) -> dict[str, Any]:
         if name not in estimand.identified:
@@ -112,8 +123,12 @@ class Tabulation:
         span = first.treatment - second.treatment
         effect = (first.raw[-1] - second.raw[-1]) / span
         influence = (first.influence[:, -1] - second.influence[:, -1] - effect * estimand.span_influence) / span
-        inference = normal_inference(effect, float(np.linalg.norm(influence)), self._request.level)
-        return {**inference, "n": len(self._fits.sample)}
+        inference = normal_inference(effect, self._groups.std_error(influence), self._request.level)
+        return {
+            **inference,
+            "mde": detectable_effect(inference["std_error"], self._request.level),
+            "n": len(self._fits.sample),
+        }
 
     def _distribution(self, drawn: Drawn) -> pd.DataFrame:
         shown, curve = self._fits.grid.shown, drawn.curve

@@ -13,6 +13,7 @@ from dagster_quasi.estimation.results import Check
 KINDS = ("binary", "ordered", "continuous", "censored")
 INFERRED_LEVELS, MAX_LEVELS = 7, 30
 CENSORED_SHARE = 0.05
+RESPONSE_QUANTILES = (0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9)
 
 Contrast = tuple[float, float]
 
@@ -29,6 +30,7 @@ class Treatment:
     levels: Sequence[float]  # the values at which the outcome is estimated
     contrasts: Sequence[Contrast]
     cuts: Sequence[float]  # the values at which the first stage is shown
+    shown: Sequence[float]  # more amounts, for the dose-response curve
     least: float
 
     @property
@@ -48,11 +50,13 @@ class Treatment:
         sample = Empirical.of(values, weights)
         chosen = _checked_kind(name, sample, kind) if kind else _inferred_kind(sample)
         if chosen in ("binary", "ordered"):
+            shown = []
             levels = cuts = sample.values.tolist()
             pairs = list(zip(levels[1:], levels[:-1], strict=True))
         else:
             inner = values > sample.values[0] if chosen == "censored" else slice(None)
-            levels, pairs = _quartiles(Empirical.of(values[inner], None if weights is None else weights[inner]))
+            amounts = Empirical.of(values[inner], None if weights is None else weights[inner])
+            (levels, pairs), shown = _quartiles(amounts), list(amounts.quantiles(RESPONSE_QUANTILES))
             if chosen == "censored":
                 levels, pairs = [sample.values[0], *levels], [*pairs, (levels[1], sample.values[0])]
             cuts = [sample.values[0]] * (chosen == "censored") + list(sample.quantiles(np.arange(1, 20) / 20))
@@ -64,7 +68,8 @@ class Treatment:
             inferred=kind is None,
             levels=np.unique(levels).tolist(),
             contrasts=[(float(high), float(low)) for high, low in dict.fromkeys(pairs)],
-            cuts=np.setdiff1d([*cuts, *levels], sample.values[-1]).tolist(),
+            cuts=np.setdiff1d([*cuts, *levels, *shown], sample.values[-1]).tolist(),
+            shown=np.setdiff1d(shown, [*levels, sample.values[-1]]).tolist(),
             least=float(sample.values[0]),
         )
 

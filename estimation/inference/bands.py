@@ -57,5 +57,20 @@ def sup_test(estimates: Floats, errors: Floats, *, one_sided: bool = False) -> S
     return SupTest(float(largest[0]), float(np.mean(largest >= largest[0])))
 
 
+def sup_or_mean_test(estimates: Floats, errors: Floats) -> SupTest:
+    """Test that a curve is 0 by its largest studentized value and by their mean, with half of the level for each.
+
+    The mean shows a common shift that is too small to see at any one point.
+    """
+    std_errors = robust_std_errors(errors)
+    tested = np.isfinite(estimates) & (std_errors > 0)
+    if not tested.any():
+        return SupTest()
+    ratios = np.vstack([estimates[tested], errors[:, tested]]) / std_errors[tested]
+    largest, mean = np.abs(ratios).max(axis=1), np.abs(ratios.mean(axis=1))
+    larger = np.maximum(largest, mean * np.quantile(largest[1:], 0.95) / np.quantile(mean[1:], 0.95))
+    return SupTest(float(larger[0]), float(np.mean(larger >= larger[0])))
+
+
 def hypothesis_row(test: str, result: SupTest, null: str) -> dict[str, Any]:
     return {"test": test, **asdict(result), "null": null}

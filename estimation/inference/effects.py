@@ -12,6 +12,7 @@ from dagster_quasi.estimation.inference.bands import (
     hypothesis_row,
     robust_std_errors,
     sup_critical_value,
+    sup_or_mean_test,
     sup_test,
 )
 from dagster_quasi.estimation.inference.distributions import Cdf, Potential, rearrange
@@ -82,7 +83,7 @@ class Tabulator:
         tested = f"at all {len(effects)} tested quantiles"
         # A mass point can hide an effect from the quantiles, but not from the CDFs.
         if regular.any() and not (first.quantiles.massed | second.quantiles.massed).any():
-            no_effect = sup_test(effects, errors), f"The quantile effect is 0 {tested}."
+            no_effect = sup_or_mean_test(effects, errors), f"The quantile effect is 0 {tested}."
         else:
             no_effect = sup_test(*gaps), "The two distributions are the same."
         constant = SupTest(), "The quantile effect is constant. Not tested: under two quantiles have normal errors."

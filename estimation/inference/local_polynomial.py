@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dagster_quasi.estimation.inference.binning import Cells, Resolution, spread
+from dagster_quasi.estimation.inference.binning import Cells
 from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.quantile_regression import quantile_fit
 from dagster_quasi.estimation.inference.sample import Flags, Floats
@@ -18,7 +18,6 @@ MAX_CONDITION = 1e12
 WIDENING, WIDENINGS = 1.5, 6
 UNITS_PER_COEFFICIENT = 2
 FLATNESS = 1e-3  # the least local variance in any direction, as a share of the squared bandwidth
-CV_CELLS = Resolution(exact_up_to=1000, per_bandwidth=32, max_cells=1000)
 _BLOCK = 500_000  # kernel weights held at once
 _INSIDE = 1 - 1e-12  # a point exactly one bandwidth away stays inside a uniform kernel, whatever the rounding
 
@@ -66,13 +65,10 @@ def local_linear(
     counts: Floats,
     bandwidth: float,
     kernel: Kernel,
-    *,
-    leave_out: bool = False,
 ) -> LocalFits:
     """Fit a plane at each centre, for each column of weights, from `Cells.moments` and `Cells.effective_counts`.
 
-    A window with too few or collinear points, judged by the first column, is widened. With `leave_out`, the centres
-    are the points, and each is left out of its own fit.
+    A window with too few or collinear points, judged by the first column, is widened.
     """
     dimensions = points.shape[1]
     coefficients = np.full((len(centres), moments.shape[2], 1 + dimensions), np.nan)
@@ -86,8 +82,6 @@ def local_linear(
         for attempt in range(WIDENINGS + 1):
             bandwidths[rows] = bandwidth * WIDENING**attempt
             weights = kernel_weights(centres[rows], points, bandwidths[rows], kernel)
-            if leave_out:
-                weights[np.arange(len(rows)), rows] = 0.0
             sums = (weights @ flat).reshape(len(rows), *moments.shape[1:]).swapaxes(1, 2)
             firm = _is_firm(sums[:, 0], np.square(weights, out=weights) @ squares, dimensions, least_variance)
             coefficients[rows[firm]] = _solve(sums[firm], dimensions)
@@ -147,28 +141,3 @@ class Smoother:
             fit = quantile_fit(design[near], y[near], (weights * self.weights)[near], quantile, start)
             fits.coefficients[index, 0] = fit
         return fits
-
-
-def cross_validate(
-    x: Floats, y: Floats, weights: Floats, kernel: Kernel, largest: float, smallest: float = 0.0
-) -> float:
-    """Return the bandwidth that best predicts each distinct point, or each cell of a large sample, from the others.
-
-    Candidates fall from `largest` by factors of √2, until the error has risen twice running or they pass `smallest`.
-    """
-    x, y = x - x.mean(axis=0), y - y.mean()
-    cells = Cells.of(x, spread(x), CV_CELLS)
-    moments, counts = cells.moments(x, y, weights[:, None]), cells.effective_counts(weights)
-    best, least, rises, bandwidth = largest, np.inf, 0, largest
-    while rises < 2 and bandwidth > max(cells.width, smallest, largest / 100):
-        fits = local_linear(cells.centres, cells.centres, moments, counts, bandwidth, kernel, leave_out=True)
-        if np.average(fits.bandwidths > bandwidth, weights=moments[:, 0, 0]) > 0.1:
-            break
-        planes = np.nan_to_num(fits.coefficients[cells.labels, 0])
-        error = float(np.average((y - evaluate(planes, x)) ** 2, weights=weights))
-        if error < least - 1e-12 * y.var():
-            best, least, rises = bandwidth, error, 0
-        else:
-            rises += 1
-        bandwidth /= np.sqrt(2)
-    return float(best)

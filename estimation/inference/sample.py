@@ -45,17 +45,6 @@ def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
 _NUMERIC_KINDS = ("empty", "boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
 
-def binary_treatment(frame: pd.DataFrame, column: str, design: str, remedy: str) -> Floats:
-    """Return a column of 0 and 1, with NaN for missing values."""
-    values = numeric(frame, column, "treatment")
-    if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
-        raise InputError(
-            f"treatment: the {design} design needs a binary treatment, 0 or 1, but {column!r} is something else for "
-            f"{other.sum():,} units, first unit {frame.index[other.argmax()]} ({values[other][0]:g}). {remedy}"
-        )
-    return values
-
-
 def numeric_matrix(frame: pd.DataFrame, columns: Sequence[str], role: str) -> Floats:
     """Return the columns side by side: shape (units, len(columns))."""
     matrix = np.empty((len(frame), len(columns)), order="F")
@@ -66,16 +55,19 @@ def numeric_matrix(frame: pd.DataFrame, columns: Sequence[str], role: str) -> Fl
 
 @dataclass(frozen=True)
 class Sampling:
-    """Each unit's weight and cluster, where the study has them. `usable` is false where either rules a unit out."""
+    """Each unit's weight and clusters, where the study has them. `usable` is false where any rules a unit out."""
 
     weights: Floats | None
     clusters: Codes | None
     usable: Flags
+    crossed: Codes | None = None  # the second grouping of two-way clusters
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, *, weights: str | None = None, cluster: str | None = None) -> "Sampling":
+    def of(
+        cls, frame: pd.DataFrame, *, weights: str | None = None, cluster: str | Sequence[str] | None = None
+    ) -> "Sampling":
         usable = np.ones(len(frame), dtype=bool)
-        values = codes = None
+        values = None
         if weights is not None:
             values = numeric(frame, weights, "weights")
             if (negative := values < 0).any():
@@ -86,16 +78,23 @@ class Sampling:
             usable &= values > 0
             if len(frame) and not usable.any():
                 raise InputError(f"weights: column {weights!r} is 0 or missing for every unit. Check the column.")
-        if cluster is not None:
-            require_columns([cluster], frame.columns, "cluster")
-            codes, labels = pd.factorize(frame[cluster], sort=True)  # sorted, so that codes ignore row order
-            if len(labels) < 2:
-                raise InputError(
-                    f"cluster: column {cluster!r} has {'a single value' if len(labels) else 'no values'}, and "
-                    "clustered errors need many clusters. Name a finer grouping, or remove `cluster`."
-                )
-            usable &= codes >= 0
-        return cls(values, codes, usable)
+        names = [] if cluster is None else as_names(cluster)
+        if len(names) > 2:
+            raise InputError(f"cluster: give one or two columns, not {len(names)}.")
+        codes = [_cluster_codes(frame, name) for name in names]
+        for each in codes:
+            usable &= each >= 0
+        return cls(values, codes[0] if codes else None, usable, codes[1] if len(codes) == 2 else None)
+
+    @property
+    def groupings(self) -> list[Codes]:
+        """The units' clusters: none, one or two arrays."""
+        return [each for each in (self.clusters, self.crossed) if each is not None]
+
+    @property
+    def coarsest(self) -> Codes | None:
+        """The grouping with fewer clusters, which limits what large-sample theory can promise."""
+        return min(self.groupings, key=lambda codes: np.count_nonzero(np.bincount(codes)), default=None)
 
     @property
     def losses(self) -> dict[str, Flags]:
@@ -108,7 +107,19 @@ class Sampling:
             None if self.weights is None else self.weights[rows],
             None if self.clusters is None else self.clusters[rows],
             self.usable[rows],
+            None if self.crossed is None else self.crossed[rows],
         )
+
+
+def _cluster_codes(frame: pd.DataFrame, name: str) -> Codes:
+    require_columns([name], frame.columns, "cluster")
+    codes, labels = pd.factorize(frame[name], sort=True)  # sorted, so that codes ignore row order
+    if len(labels) < 2:
+        raise InputError(
+            f"cluster: column {name!r} has {'a single value' if len(labels) else 'no values'}, and "
+            "clustered errors need many clusters. Name a finer grouping, or remove `cluster`."
+        )
+    return codes
 
 
 def distinct_rows(columns: Sequence[Floats | Codes] | Floats, *, sort: bool = True) -> Codes:

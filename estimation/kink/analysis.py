@@ -1,10 +1,11 @@
 """One outcome's rows of every table, and its verdicts."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError, NotEstimable
 from dagster_quasi.estimation.inference.bands import SupTest, hypothesis_row
@@ -13,17 +14,19 @@ from dagster_quasi.estimation.inference.effects import Tabulator
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.local_polynomial import powers
+from dagster_quasi.estimation.inference.normal import detectable_effect
 from dagster_quasi.estimation.inference.request import Request
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.kink import checks
-from dagster_quasi.estimation.kink.bandwidth import automatic_bandwidth
+from dagster_quasi.estimation.kink.bandwidth import automatic_bandwidth, density_bandwidth
 from dagster_quasi.estimation.kink.compliers import complier_potentials, slope_ratio
-from dagster_quasi.estimation.kink.sample import TERMS, Sample
-from dagster_quasi.estimation.kink.window import Window
+from dagster_quasi.estimation.kink.sample import TERMS, RankedUnits
+from dagster_quasi.estimation.kink.window import EDGE, Window
 from dagster_quasi.estimation.parallel import Mapper
 from dagster_quasi.estimation.results import Check, Rows
 
 _LABELS = {"population": "compliers", "contrast": "1-0"}
+_AMOUNT_LABELS = {"population": "at_kink", "contrast": "marginal"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +39,16 @@ class Analysis:
     request: Request
     mapper: Mapper
     rows: Rows
+    amount: bool
 
-    def window(self, sample: Sample, bandwidth: float) -> Window:
+    @property
+    def labels(self) -> dict[str, str]:
+        return _AMOUNT_LABELS if self.amount else _LABELS
+
+    def window(self, sample: RankedUnits, bandwidth: float) -> Window:
         return Window(sample, bandwidth, self.kernel, continuous=self.continuous)
 
-    def given_window(self, sample: Sample) -> Window | None:
+    def given_window(self, sample: RankedUnits) -> Window | None:
         """Refuse a given bandwidth that can suit no outcome."""
         try:
             return None if isinstance(self.bandwidth, str) else self.window(sample, self.bandwidth)
@@ -48,7 +56,7 @@ class Analysis:
             raise InputError(f"bandwidth: {error}. Widen it, or write `auto`.") from None
 
     def estimate(
-        self, name: str, sample: Sample, outcome: Floats, window: Window | None
+        self, name: str, sample: RankedUnits, outcome: Floats, window: Window | None
     ) -> tuple[Window | None, list[Check]]:
         """Add one outcome's rows, and return its window and its verdicts."""
         verdicts: list[Check] = []
@@ -60,22 +68,32 @@ class Analysis:
                 )
             if isinstance(bandwidth, str):
                 bandwidth = automatic_bandwidth(sample, outcome, self.kernel, bandwidth)
+            else:
+                automatic = automatic_bandwidth(sample, outcome, self.kernel, "auto")
+                verdicts.append(checks.wide_bandwidth(name, bandwidth, automatic))
             window = window or self.window(sample, bandwidth)
             free = Window(sample, window.bandwidth, self.kernel) if self.continuous else window
-            verdicts += [checks.kink_jump(name, free), *few_clusters(name, window.sample.sampling.clusters)]
-            self.rows.add("kink_first_stage", self._first_stage_rows(window), outcome=name, running=self.running)
+            verdicts += [checks.kink_jump(name, free), *few_clusters(name, window.sample.sampling.coarsest)]
+            picture = self._binned_rows(window, outcome[window.units])
+            self.rows.add("kink_first_stage", picture, outcome=name, running=self.running)
             verdicts += self._effects(name, window, outcome[window.units])
         except NotEstimable as error:
             self._add_estimate(name, {}, None if isinstance(bandwidth, str) else bandwidth, selected=True)
             if window:
                 verdicts.append(checks.weak_kink(name, window.change(window.sample.treatment), []))
             return window, [*verdicts, estimable(name, error)]
+        verdict = estimable(name, None)
         problems = [self._sensitivity(name, sample, outcome, factor * window.bandwidth) for factor in (0.5, 2)]
-        return window, [*verdicts, estimable(name, "; and ".join(filter(None, problems)) or None)]
+        if any(problems):  # those rows are only for comparison, so this is no warning
+            reasons = "; and ".join(filter(None, problems))
+            verdict = replace(verdict, message=f"A row beside the headline is null, because {reasons}.")
+        return window, [*verdicts, verdict]
 
-    def diagnose(self, sample: Sample, window: Window, covariates: Mapping[str, Floats]) -> Iterator[Check]:
+    def diagnose(self, sample: RankedUnits, window: Window, covariates: Mapping[str, Floats]) -> Iterator[Check]:
         yield checks.mass_points(self.running, window.sample)
-        density = SupTest(*checks.density_test(window.sample, window.bandwidth, self.kernel))
+        narrower = density_bandwidth(window, self.kernel)
+        near = slice(*np.searchsorted(window.sample.x, np.array([-narrower, narrower]) * (1 + EDGE)))
+        density = SupTest(*checks.density_test(window.sample.take(near), narrower, self.kernel))
         null = "The running variable's density neither jumps nor kinks at the cutoff."
         self.rows.add("tests", [hypothesis_row("manipulation", density, null)])
         yield checks.manipulation(self.running, density.p_value)
@@ -93,12 +111,20 @@ class Analysis:
         first_stage = window.change(sample.treatment)
         reduced = window.change(outcome)
         mean = slope_ratio(window, reduced, first_stage)
+        labels = {"outcome": name, **self.labels}
+        if self.amount:
+            row = mean.row(request.level)
+            self._add_estimate(name, row, window.bandwidth, selected=True)
+            test = SupTest(abs(reduced.t), reduced.p_value)  # of the outcome's own kink, so a weak one can't spoil it
+            self.rows.add("tests", [hypothesis_row("no_effect", test, "The marginal effect is 0.")], **labels)
+            bias = checks.kink_bias(name, window, outcome, mean.estimate, np.empty(0), [])
+            return [checks.weak_kink(name, first_stage, []), bias]
         arms = sample.treatment.astype(np.intp)
         grid = Grid.of(outcome, sample.sampling.weights, arms, request.grid, request.quantiles)
         untreated, treated = potentials = complier_potentials(
             window, outcome, (reduced, first_stage), grid, request, self.mapper
         )
-        tabulator, labels = Tabulator(grid, request), {"outcome": name, **_LABELS}
+        tabulator = Tabulator(grid, request)
         self._add_estimate(name, mean.row(request.level), window.bandwidth, selected=True)
         for potential in potentials:
             self.rows.add("distributions", tabulator.distribution(potential), **labels)
@@ -108,11 +134,11 @@ class Analysis:
         self.rows.add("tests", tabulator.tests(treated, untreated), **labels)
         return [
             checks.weak_kink(name, first_stage, potentials),
-            checks.kink_bias(name, window, outcome, mean.estimate, grid, potentials),
+            checks.kink_bias(name, window, outcome, mean.estimate, grid.points, potentials),
             tabulator.range_check(name, potentials),
         ]
 
-    def _sensitivity(self, name: str, sample: Sample, outcome: Floats, bandwidth: float) -> str | None:
+    def _sensitivity(self, name: str, sample: RankedUnits, outcome: Floats, bandwidth: float) -> str | None:
         """Add the mean effect at another bandwidth. Return the reason if it is null."""
         try:
             window = self.window(sample, bandwidth)
@@ -124,26 +150,26 @@ class Analysis:
         return None
 
     def _add_estimate(self, name: str, row: Mapping[str, Any], bandwidth: float | None, *, selected: bool) -> None:
+        row = {**row, "mde": detectable_effect(row.get("std_error", np.nan), self.request.level)}
         self.rows.add(
-            "estimates", [row], method="kink_iv", outcome=name, bandwidth=bandwidth, selected=selected, **_LABELS
+            "estimates", [row], method="kink_iv", outcome=name, bandwidth=bandwidth, selected=selected, **self.labels
         )
 
-    def _first_stage_rows(self, window: Window) -> list[dict[str, Any]]:
-        """Return the share treated in each bin, and each side's fit along its length."""
+    def _binned_rows(self, window: Window, outcome: Floats) -> pd.DataFrame:
+        """Return the mean treatment and outcome in each bin, and each side's fits along its length."""
         sample = window.sample
         starts = sample.bins()[0]
         totals = np.add.reduceat(sample.weights, starts)
-        centres, shares = (
-            np.add.reduceat(sample.weights * each, starts) / totals for each in (sample.x, sample.treatment)
+        variables = {"x": sample.x, "share": sample.treatment, "outcome_mean": outcome}
+        bins = pd.DataFrame(
+            {name: np.add.reduceat(sample.weights * values, starts) / totals for name, values in variables.items()}
         )
-        rows = [
-            {"side": "left" if x < 0 else "right", "x": x + self.cutoff, "share": share}
-            for x, share in zip(centres, shares, strict=True)
-        ]
-        halves = np.split(window.coefficients(sample.treatment), 2)
-        for side, half, xs in zip(
-            ("left", "right"), halves, np.linspace([sample.x[0], 0], [0, sample.x[-1]], 25).T, strict=True
-        ):
-            fitted = half @ powers(xs / window.bandwidth, TERMS - 1)
-            rows += [{"side": side, "x": x + self.cutoff, "fitted": value} for x, value in zip(xs, fitted, strict=True)]
-        return rows
+        parts = [bins.assign(side=np.where(bins["x"] < 0, "left", "right"))]
+        fits = {"fitted": window.coefficients(sample.treatment), "outcome_fitted": window.coefficients(outcome)}
+        for half, (side, ends) in enumerate({"left": (sample.x[0], 0), "right": (0, sample.x[-1])}.items()):
+            x = np.linspace(*ends, 25)
+            terms = powers(x / window.bandwidth, TERMS - 1)
+            curves = {name: np.split(coefficients, 2)[half] @ terms for name, coefficients in fits.items()}
+            parts.append(pd.DataFrame({"side": side, "x": x, **curves}))
+        rows = pd.concat(parts)
+        return rows.assign(x=rows["x"] + self.cutoff)

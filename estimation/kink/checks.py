@@ -1,6 +1,7 @@
 """The kink design's verdicts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,10 @@ import numpy as np
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.checks import WEAK_F, p_words
 from dagster_quasi.estimation.inference.distributions import Potential, rearrange
-from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.local_polynomial import powers, solve_local
 from dagster_quasi.estimation.inference.sample import Floats
-from dagster_quasi.estimation.kink.sample import TERMS, Sample
+from dagster_quasi.estimation.kink.sample import TERMS, RankedUnits
 from dagster_quasi.estimation.kink.window import Change, Window, change_in
 from dagster_quasi.estimation.results import Check
 
@@ -20,8 +20,10 @@ CHECKS = (
     "dropped_rows",
     "not_estimable",
     "few_clusters",
+    "subgroup_estimates",
     "weak_kink",
     "kink_bias",
+    "wide_bandwidth",
     "kink_jump",
     "manipulation",
     "mass_points",
@@ -33,6 +35,8 @@ FAR_OUTSIDE = 0.25
 TEST_LEVEL = 0.01
 LEAST_DISTINCT = 20
 BIAS_QUANTILES = (0.25, 0.75)
+TOO_WIDE = 1.15  # times the automatic bandwidth
+SLIGHT_JUMP = 0.01  # of what the kink adds to an amount over one bandwidth
 HEAP_SHARE, HEAP_HEIGHT = 0.01, 10  # of the units; times the typical value's count
 
 
@@ -45,7 +49,7 @@ def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]
     if weak:
         message += (
             f" Under |t| = {WEAK_T:.2f} the kink is weak, and the effects and their bands can be far off; only the "
-            "Anderson–Rubin set allows for that. Use more data, or a wider `bandwidth` (`mse`, or a number)."
+            "Anderson–Rubin set allows for that. Report that set, or use more data."
         )
     elif wild:
         message += (
@@ -56,7 +60,7 @@ def weak_kink(subject: str, first_stage: Change, potentials: Sequence[Potential]
 
 
 def kink_bias(
-    subject: str, window: Window, outcome: Floats, effect: float, grid: Grid, potentials: Sequence[Potential]
+    subject: str, window: Window, outcome: Floats, effect: float, points: Floats, potentials: Sequence[Potential]
 ) -> Check:
     """Test whether quartics would move the mean effect, or either CDF at a quartile, by more than chance."""
     if min(window.sample.distinct) <= TERMS or np.isnan(window.bias_weights).any():
@@ -68,7 +72,7 @@ def kink_bias(
         in_arm, reliable = treatment == potential.treatment, np.flatnonzero(potential.cdf.reliable)
         cdf = rearrange(potential.raw)[reliable]
         for point in {reliable[np.abs(cdf - each).argmin()] for each in BIAS_QUANTILES if len(reliable)}:
-            moment = ((outcome <= grid.points[point]) - potential.raw[point]) * in_arm
+            moment = ((outcome <= points[point]) - potential.raw[point]) * in_arm
             p_values.append(window.change(moment, window.bias_weights).p_value)
     p_value = min(1.0, len(p_values) * min(p_values))  # Bonferroni
     message = f"The test that quartics would give the same effects as the cubics has {p_words(p_value)}."
@@ -80,16 +84,30 @@ def kink_bias(
     return Check.verdict("kink_bias", subject, warn=warn, value=p_value, message=message)
 
 
+def wide_bandwidth(subject: str, given: float, automatic: float) -> Check:
+    message = f"The bandwidth is {given:.4g}, and `auto` would be {automatic:.4g}."
+    if warn := given > TOO_WIDE * automatic:
+        message += (
+            " At so wide a bandwidth the cubics' bias can exceed the bands, and no test of fit would show it. Use "
+            "`bandwidth: auto`, unless you know that the curves are cubics."
+        )
+    return Check.verdict("wide_bandwidth", subject, warn=warn, value=given / automatic, message=message)
+
+
 def kink_jump(subject: str, window: Window) -> Check:
     """`window` must leave the two intercepts free."""
-    jump = window.change(window.sample.treatment, window.linear_weights(change_in(0)))
-    message = f"The treatment's probability changes by {jump.estimate:.3f} at the cutoff ({p_words(jump.p_value)})."
-    if warn := jump.p_value < TEST_LEVEL:
+    sample = window.sample
+    jump = window.change(sample.treatment, window.linear_weights(change_in(0)))
+    what = "amount" if sample.amount else "probability"
+    message = f"The treatment's {what} changes by {jump.estimate:.3g} at the cutoff ({p_words(jump.p_value)})."
+    # An amount set by a formula has no noise, so the cubics' least misfit would be significant.
+    slight = SLIGHT_JUMP * abs(window.change(sample.treatment).estimate) * window.bandwidth if sample.amount else 0
+    if warn := jump.p_value < TEST_LEVEL and abs(jump.estimate) > slight:
         message += " A jump is a discontinuity, not a kink, and it breaks this design. Write the rule, and use `qps`."
     return Check.verdict("kink_jump", subject, warn=warn, value=jump.estimate, message=message)
 
 
-def mass_points(subject: str, sample: Sample) -> Check:
+def mass_points(subject: str, sample: RankedUnits) -> Check:
     counts = np.diff(sample.firsts, append=len(sample))
     left, right = sample.distinct
     message = f"Within the bandwidth, it has {left:,} distinct values below the cutoff and {right:,} at or above it."
@@ -104,7 +122,7 @@ def mass_points(subject: str, sample: Sample) -> Check:
     return Check.verdict("mass_points", subject, warn=warn, value=min(left, right), message=message)
 
 
-def density_test(sample: Sample, bandwidth: float, kernel: Kernel) -> tuple[float, float]:
+def density_test(sample: RankedUnits, bandwidth: float, kernel: Kernel) -> tuple[float, float]:
     """Test that the density neither jumps nor kinks, by cubics through a histogram. Return χ²(2) and its p-value."""
     starts, edges = sample.bins()
     u, widths = (edges[1:] + edges[:-1]) / (2 * bandwidth), np.diff(edges) / bandwidth
@@ -136,13 +154,13 @@ def manipulation(subject: str, p_value: float) -> Check:
 
 
 def covariate_kink(
-    name: str, sample: Sample, values: Floats, bandwidth: float, kernel: Kernel, *, continuous: bool
+    name: str, sample: RankedUnits, values: Floats, bandwidth: float, kernel: Kernel, *, continuous: bool
 ) -> tuple[dict[str, Any], Check]:
     """Return a row of `kink_balance`, and its verdict."""
     present = ~np.isnan(values)
     row: dict[str, Any] = {"covariate": name, "bandwidth": bandwidth}
     try:
-        window = Window(sample.take(present), bandwidth, kernel, continuous=continuous)
+        window = Window(replace(sample.take(present), controls=None), bandwidth, kernel, continuous=continuous)
     except NotEstimable as error:
         return row, Check.verdict("kink_balance", name, warn=True, value=None, message=f"Not tested, because {error}.")
     change = window.change(values[present][window.units])

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from dagster_quasi.estimation.errors import NotEstimable
@@ -11,7 +10,7 @@ from dagster_quasi.estimation.inference.bands import robust_std_errors
 from dagster_quasi.estimation.inference.distributions import Cdf, Potential, Quantiles, long_tailed, rearrange
 from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.kernels import KERNELS
-from dagster_quasi.estimation.inference.multipliers import covariance_root, multiplier_errors
+from dagster_quasi.estimation.inference.multipliers import covariance_root, multiplier_errors, two_way_covariance
 from dagster_quasi.estimation.inference.regression import IVFit
 from dagster_quasi.estimation.inference.request import Request
 from dagster_quasi.estimation.inference.sample import Codes, Floats
@@ -27,12 +26,12 @@ def slope_ratio(window: Window, reduced: Change, first_stage: Change) -> IVFit:
     """Return one change in slope over the treatment's."""
     if first_stage.estimate == 0:
         raise NotEstimable(f"within a bandwidth of {window.bandwidth:.6g}, the treatment's slope doesn't change at all")
-    estimate, scores = reduced.estimate / first_stage.estimate, (reduced.scores, first_stage.scores)
+    estimate, scores = reduced.estimate / first_stage.estimate, np.array([reduced.scores, first_stage.scores]).T
     return IVFit(
         estimate=estimate,
-        std_error=float(np.linalg.norm(reduced.scores - estimate * first_stage.scores) / abs(first_stage.estimate)),
+        std_error=reduced.minus(first_stage, estimate).std_error / abs(first_stage.estimate),
         first_stage=first_stage.estimate,
-        covariance=np.array([[one @ other for other in scores] for one in scores]),
+        covariance=scores.T @ scores if window.groups is None else window.groups.covariance(scores),
         n=len(window.sample),
         dropped_controls=(),
     )
@@ -50,7 +49,7 @@ def complier_potentials(
     counts = np.bincount(cells, minlength=2 * width).reshape(2, width).cumsum(axis=1)
     (reduced, first_stage), treated = slopes, window.change(outcome * treatment)
     # Δ(1{D = 0}) is −Δ(D), so the untreated mean is Δ(Y·D − Y)/Δ(D).
-    totals = Change(treated.estimate - reduced.estimate, treated.scores - reduced.scores), treated
+    totals = treated.minus(reduced), treated
     potentials = []
     for arm in (0, 1):
         raw = changes[arm, :-1] / changes[arm, -1]
@@ -77,16 +76,19 @@ def _cell_covariance(window: Window, cells: Codes, count: int) -> Floats:
     """
     weights, groups = window.slope_weights, window.groups
     fits = window.inverse @ window.moments_by(window.weights, cells, count)
+
+    def of_residuals(own: Floats, cross: Floats, shared: Floats) -> Floats:
+        return own - fits.T @ cross - cross.T @ fits + fits.T @ shared @ fits
+
     if groups is None:
         squares = weights * weights
         own = np.diag(np.bincount(cells, squares, count))
-        cross, shared = window.moments_by(squares, cells, count), window.gram(squares)
-    else:
-        clusters, weights = groups.matrix.indices, weights * groups.matrix.data
-        indicators = sparse.csr_array((weights, (clusters, cells)), shape=(len(groups), count))
-        regressors = window.moments_by(weights, clusters, len(groups))
-        own, cross, shared = (indicators.T @ indicators).toarray(), regressors @ indicators, regressors @ regressors.T
-    return own - fits.T @ cross - cross.T @ fits + fits.T @ shared @ fits
+        return of_residuals(own, window.moments_by(squares, cells, count), window.gram(squares))
+    indicators = groups.table(cells, weights, count)
+    right = window.sample.x >= 0
+    regressors = np.array([groups.sums(weights * side * row) for side in (~right, right) for row in window.powers])
+    parts = [(indicators[part], regressors[:, part]) for part in groups.parts]
+    return two_way_covariance([of_residuals((a.T @ a).toarray(), b @ a, b @ b.T) for a, b in parts])
 
 
 def _linearized_quantiles(grid: Grid, cdf: Cdf, probabilities: Floats) -> Quantiles:

@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import as_frame, column_names
+from dagster_quasi.estimation.inference.arguments import Regressors, outcome_values, required_name, sampling_of
 from dagster_quasi.estimation.inference.checks import complete_rows
 from dagster_quasi.estimation.inference.effects import DISTRIBUTION_TABLES
 from dagster_quasi.estimation.inference.kernels import kernel_named
 from dagster_quasi.estimation.inference.request import DECILES, Request
-from dagster_quasi.estimation.inference.sample import Sampling, as_names, numeric
+from dagster_quasi.estimation.inference.separate_subgroups import arguments_within, with_subgroups
+from dagster_quasi.estimation.kink.adjustment import Controls
 from dagster_quasi.estimation.kink.analysis import Analysis
 from dagster_quasi.estimation.kink.bandwidth import RULES
 from dagster_quasi.estimation.kink.figures import kink_figures
@@ -26,7 +30,7 @@ TABLES: dict[str, dict[str, str]] = {
     **DISTRIBUTION_TABLES,
     "kink_first_stage": {
         **dict.fromkeys(["design", "outcome", "running", "side"], "str"),
-        **dict.fromkeys(["x", "share", "fitted"], "float64"),
+        **dict.fromkeys(["x", "share", "fitted", "outcome_mean", "outcome_fitted"], "float64"),
     },
     "kink_balance": {
         **dict.fromkeys(["design", "covariate"], "str"),
@@ -64,29 +68,39 @@ def kink_effects(
     quantiles: Sequence[float] = DECILES,
     draws: int = 2500,
     balance: str | Sequence[str] = (),
+    controls: str | Sequence[str] = (),
+    fixed_effects: str | Sequence[str] = (),
+    subgroups: str | Sequence[str] = (),
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     level: float = 0.95,
     seed: int = 0,
     mapper: Mapper = map,
 ) -> KinkResult:
-    """Estimate a binary treatment's effects on compliers, where its probability changes slope at a cutoff.
+    """Estimate a treatment's effects where its mean changes slope at a cutoff.
+
+    A binary treatment gets the compliers' distributions, with quantile and mean effects. An amount, such as a capped
+    benefit, gets its marginal effect.
 
     Args:
         frame: One row a unit.
         outcomes: Numeric columns, continuous or discrete. Each uses the units that have it.
-        treatment: A column of 0 and 1, or true and false.
-        running: The numeric column in which the treatment's probability kinks.
+        treatment: A column of 0 and 1, or of true and false; any other numbers are an amount.
+        running: The numeric column in which the treatment kinks.
         cutoff: Where it does. Units at the cutoff count as on its right.
-        bandwidth: In the running variable's units, or `auto` or the wider `mse` to choose one for each outcome.
+        bandwidth: In the running variable's units, or a rule that chooses one for each outcome: `auto`, or the
+            narrower `mse` and `paper`.
         kernel: `triangular`, `epanechnikov` or `uniform`.
         continuous: Give the fits on both sides one intercept.
         grid: The outcome values at which to report the CDFs, or how many of the outcome's quantiles.
         quantiles: Where to report quantile effects.
         draws: Of the multiplier bootstrap.
         balance: Columns fixed before the treatment, each to be tested for a kink.
+        controls: Columns to adjust for. Text and categories are sets of categories.
+        fixed_effects: Columns whose levels are absorbed.
+        subgroups: Columns within each of whose values the headline is estimated again.
         weights: A column of sampling weights.
-        cluster: A column of clusters.
+        cluster: One or two columns of clusters.
         level: Of the intervals and bands.
         seed: Of the bootstrap.
         mapper: Runs the blocks of draws.
@@ -94,9 +108,26 @@ def kink_effects(
     Raises:
         InputError: For a bad argument or column. An outcome that can't be estimated gets null rows and a warning.
     """
-    if bandwidth not in RULES and not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
-        raise InputError(f"bandwidth: {bandwidth!r} isn't `auto`, `mse` or a positive number.")
+    same = arguments_within(locals())
+    positive = isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf
+    if not (positive or (isinstance(bandwidth, str) and bandwidth in RULES)):
+        raise InputError(f"bandwidth: {bandwidth!r} isn't `auto`, `paper`, `mse` or a positive number.")
+    frame = as_frame(frame)
+    treatment, running = required_name(frame, treatment, "treatment"), required_name(frame, running, "running")
+    values = outcome_values(frame, outcomes)
+    adjusted = {
+        "controls": column_names(frame, controls, "controls"),
+        "fixed_effects": column_names(frame, fixed_effects, "fixed_effects"),
+    }
+    for role, names in adjusted.items():
+        if clashes := [name for name in names if name in (treatment, running, *values)]:
+            raise InputError(
+                f"{role}: {clashes[0]!r} is also the treatment, the running variable or an outcome. Remove it."
+            )
+    sampling = sampling_of(frame, weights, cluster)
+    sample, losses = usable_units(frame, treatment, running, cutoff, sampling, Controls.of(frame, **adjusted))
     analysis = Analysis(
+        amount=sample.amount,
         running=running,
         cutoff=cutoff,
         bandwidth=bandwidth if isinstance(bandwidth, str) else float(bandwidth),
@@ -106,11 +137,8 @@ def kink_effects(
         mapper=mapper,
         rows=Rows(TABLES, design="kink"),
     )
-    values = {name: numeric(frame, name, "outcomes") for name in as_names(outcomes)}
-    covariates = {name: numeric(frame, name, "balance") for name in as_names(balance)}
-    sample, losses = usable_units(
-        frame, treatment, running, cutoff, Sampling.of(frame, weights=weights, cluster=cluster)
-    )
+    tested = Regressors.of(frame, column_names(frame, balance, "balance"), "balance")
+    covariates = dict(zip(tested.names, tested.values.T, strict=True))
     shared = analysis.given_window(sample)
     verdicts: list[Check] = []
     for name, outcome in values.items():
@@ -123,4 +151,5 @@ def kink_effects(
             verdicts += analysis.diagnose(
                 sample, window if own is sample else analysis.window(sample, window.bandwidth), covariates
             )
-    return KinkResult(tables=analysis.rows.tables(), checks=tuple(verdicts))
+    result = KinkResult(tables=analysis.rows.tables(), checks=tuple(verdicts))
+    return with_subgroups(result, frame, column_names(frame, subgroups, "subgroups"), partial(kink_effects, **same))

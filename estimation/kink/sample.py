@@ -1,30 +1,35 @@
 """Units in order of their distance from the cutoff, so that any bandwidth keeps a slice of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, binary_treatment, numeric
+from dagster_quasi.estimation.inference.arguments import treatment_values
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, numeric
+from dagster_quasi.estimation.kink.adjustment import Controls
 
 TERMS = 4  # of a cubic; the coefficients are the left side's and then the right's
 BINS = 20  # on each side
 
 
 @dataclass(frozen=True)
-class Sample:
+class RankedUnits:
     rows: Codes  # each unit's position in the frame
     x: Floats  # the running variable minus the cutoff, increasing
     treatment: Floats
     sampling: Sampling
+    amount: bool  # the treatment is something other than 0 and 1
+    controls: Controls | None = None
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, units: Flags | slice) -> "Sample":
-        return Sample(self.rows[units], self.x[units], self.treatment[units], self.sampling.take(units))
+    def take(self, units: Flags | slice) -> "RankedUnits":
+        rows, x, treatment = self.rows[units], self.x[units], self.treatment[units]
+        return replace(self, rows=rows, x=x, treatment=treatment, sampling=self.sampling.take(units))
 
     @cached_property
     def weights(self) -> Floats:
@@ -48,13 +53,13 @@ class Sample:
         left = int(np.searchsorted(self.firsts, self.sides[1].start))
         return left, len(self.firsts) - left
 
-    def bins(self) -> tuple[Codes, Floats]:
+    def bins(self, count: int = BINS) -> tuple[Codes, Floats]:
         """Return each bin's first unit, and the bins' edges.
 
         Edges lie halfway between neighbouring values, so a rounded variable's counts match the bins' widths.
         """
         x = self.x
-        marks = np.append(np.linspace(x[0], 0, BINS, endpoint=False), np.linspace(0, x[-1], BINS, endpoint=False))
+        marks = np.append(np.linspace(x[0], 0, count, endpoint=False), np.linspace(0, x[-1], count, endpoint=False))
         starts = np.unique(np.searchsorted(x, marks - 1e-9 * np.abs(marks)))
         low, high = x[self.firsts[:2]], x[self.firsts[-2:]]
         inner = (x[starts[1:] - 1] + x[starts[1:]]) / 2
@@ -62,14 +67,20 @@ class Sample:
 
 
 def usable_units(
-    frame: pd.DataFrame, treatment: str, running: str, cutoff: float, sampling: Sampling
-) -> tuple[Sample, dict[str, Flags]]:
+    frame: pd.DataFrame,
+    treatment: str,
+    running: str,
+    cutoff: float,
+    sampling: Sampling,
+    controls: Controls | None = None,
+) -> tuple[RankedUnits, dict[str, Flags]]:
     """Return the units that any outcome may use, and the reasons for which others are lost."""
     x = numeric(frame, running, "running")
-    d = binary_treatment(frame, treatment, "kink", "Recode it, such as to whether a unit got any.")
+    d = treatment_values(frame, treatment)
     losses = {
         "lack the running variable": np.isnan(x),
         "lack the treatment": np.isnan(d),
+        **(controls.losses if controls else {}),
         **sampling.losses,
     }
     rows = np.flatnonzero(~np.any(list(losses.values()), axis=0))
@@ -82,7 +93,8 @@ def usable_units(
             "kink needs units on both sides. Give the cutoff in that column's units."
         )
     rows = rows[np.argsort(x[rows])]
-    sample = Sample(rows, x[rows] - cutoff, (d == 1)[rows].astype(float), sampling.take(rows))
+    amount = not np.isin(d[rows], (0, 1)).all()
+    sample = RankedUnits(rows, x[rows] - cutoff, d[rows], sampling.take(rows), amount, controls)
     if np.ptp(sample.treatment) == 0:
         raise InputError(f"treatment: column {treatment!r} is {d[rows[0]]:g} for every unit, so it has no kink.")
     if min(sample.distinct) < TERMS:

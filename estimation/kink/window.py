@@ -12,7 +12,8 @@ from dagster_quasi.estimation.inference.local_polynomial import powers, solve_lo
 from dagster_quasi.estimation.inference.multipliers import Groups
 from dagster_quasi.estimation.inference.normal import two_sided_p
 from dagster_quasi.estimation.inference.sample import Codes, Floats
-from dagster_quasi.estimation.kink.sample import TERMS, Sample
+from dagster_quasi.estimation.kink.adjustment import AdjustedFit
+from dagster_quasi.estimation.kink.sample import TERMS, RankedUnits
 
 EDGE = 1e-9  # a unit this close to the window's edge is on it, whatever the running variable's units
 
@@ -28,10 +29,14 @@ class Change:
 
     estimate: float
     scores: Floats
+    groups: Groups | None
 
     @property
     def std_error(self) -> float:
-        return float(np.linalg.norm(self.scores))
+        return float(np.linalg.norm(self.scores)) if self.groups is None else self.groups.std_error(self.scores)
+
+    def minus(self, other: "Change", times: float = 1.0) -> "Change":
+        return Change(self.estimate - times * other.estimate, self.scores - times * other.scores, self.groups)
 
     @property
     def t(self) -> float:
@@ -43,9 +48,12 @@ class Change:
 
 
 class Window:
-    """The units within one bandwidth. With `continuous`, both sides share an intercept."""
+    """The units within one bandwidth. With `continuous`, both sides share an intercept.
 
-    def __init__(self, sample: Sample, bandwidth: float, kernel: Kernel, *, continuous: bool = False) -> None:
+    Changes and residuals allow for the sample's controls. `coefficients` and `inverse` are those of the plain cubics.
+    """
+
+    def __init__(self, sample: RankedUnits, bandwidth: float, kernel: Kernel, *, continuous: bool = False) -> None:
         reach = bandwidth * (1 + EDGE if kernel.weight(np.ones(1))[0] else 1 - EDGE)
         self.units = slice(*np.searchsorted(sample.x, [-reach, reach]))
         self.sample, self.bandwidth = sample.take(self.units), bandwidth
@@ -57,10 +65,10 @@ class Window:
                 )
         if len(self.sample) <= 4 * TERMS:
             raise NotEstimable(f"only {len(self.sample)} units lie within a bandwidth of {bandwidth:.6g}")
-        clusters = self.sample.sampling.clusters
-        if clusters is not None and np.ptp(clusters) == 0:
+        groupings = self.sample.sampling.groupings
+        if any(np.ptp(clusters) == 0 for clusters in groupings):
             raise NotEstimable(f"all the units within a bandwidth of {bandwidth:.6g} are in one cluster")
-        self.groups = None if clusters is None else Groups.of(len(clusters), clusters, 0, limit=None)
+        self.groups = Groups.of(len(self.sample), groupings, 0, limit=None) if groupings else None
         self.powers = powers((self.sample.x / bandwidth).clip(-1, 1), TERMS - 1)
         self.weights = kernel.weight(self.powers[1]) * self.sample.weights
         gram = self.gram(self.weights)
@@ -71,6 +79,11 @@ class Window:
         self.inverse = basis @ solve_local(basis.T @ gram @ basis, basis.T)
         if np.isnan(self.inverse).any():
             raise NotEstimable(f"within a bandwidth of {bandwidth:.6g}, the values on one side are too close to fit")
+        self._free = basis[:, 1:]  # with controls, a common constant stands in for the left side's
+        self._adjusted = None
+        if sample.controls:
+            terms = np.array([self.fitted(column) for column in self._free.T])
+            self._adjusted = AdjustedFit(terms, self.weights, sample.controls, self.sample.rows, groupings)
 
     @cached_property
     def slope_weights(self) -> Floats:
@@ -115,9 +128,13 @@ class Window:
 
     def linear_weights(self, combination: Floats) -> Floats:
         """Return the weights on the units that give a combination of the coefficients."""
+        if self._adjusted:
+            return self._adjusted.linear_weights(combination @ self._free)
         return self.weights * self.fitted(self.inverse @ combination)
 
     def residuals(self, values: Floats) -> Floats:
+        if self._adjusted:
+            return self._adjusted.residuals(values)
         fitted = self.fitted(self.coefficients(values))
         return np.subtract(values, fitted, out=fitted)
 
@@ -126,8 +143,8 @@ class Window:
         weights = self.slope_weights if weights is None else weights
         centred = values - values[0]
         estimate, scores = float(weights @ centred), self.residuals(centred)
-        scores *= weights
+        scores *= weights / self._adjusted.shrinkage if self._adjusted else weights
         rounding = 1e-9 * np.sqrt((centred @ centred) * (weights @ weights) / len(values))
         if np.linalg.norm(scores) <= rounding:
             estimate, scores = estimate * (abs(estimate) > 1e3 * rounding), 0 * scores
-        return Change(estimate, scores if self.groups is None else self.groups.sums(scores))
+        return Change(estimate, scores if self.groups is None else self.groups.sums(scores), self.groups)

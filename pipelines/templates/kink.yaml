@@ -12,4 +12,4 @@ designs:
   kink:
     running: income  # last year's, in thousands
     cutoff: 40       # the subsidy is flat below this, and falls above it
-    bandwidth: 20    # in the same units; the default, `auto`, is narrower and needs even more data
+    # bandwidth: 10  # in the same units; by default it is chosen from the data

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from dagster_quasi.estimation import comonotone_effects
 
@@ -20,6 +21,10 @@ def rising(s):
     return 0.5 + 0.4 * s + 0.2 * s**2
 
 
+def dipping(s):
+    return rising(s) - 0.2 * np.clip((s - 0.525) / 0.15, 0, 1)
+
+
 def square(seed, n=5000, treated_mean=rising, noise=(0.1, 0.1)):
     """Units on the unit square, treated below a line. `noise` is its standard deviation in each arm."""
     rng = np.random.default_rng(seed)
@@ -27,6 +32,24 @@ def square(seed, n=5000, treated_mean=rising, noise=(0.1, 0.1)):
     s, d = x1 + 0.3 * x2, 0.4 * x1 + x2 <= 0.7
     y = np.where(d, treated_mean(s), s) + np.where(d, noise[1], noise[0]) * rng.standard_normal(n)
     return pd.DataFrame({"x1": x1, "x2": x2, "d": d, "y": y, "effect": treated_mean(s) - s})
+
+
+def scores(seed, n=8000):
+    """Correlated whole-number test scores, with treatment for failing either. The effect falls with the baseline."""
+    rng = np.random.default_rng(seed)
+    x1, x2 = np.round(11 + 2 * rng.standard_normal(n) + 2.5 * rng.standard_normal((2, n)))
+    s, d = (x1 + 0.4 * x2) / 20, (x1 < 10) | (x2 < 10)
+    y = np.where(d, rising(s), s) + 0.15 * rng.standard_normal(n)
+    return pd.DataFrame({"x1": x1, "x2": x2, "d": d, "y": y, "effect": rising(s) - s})
+
+
+def skewed(seed, n=1500):
+    """A skewed covariate, a curved mean and boundary, heavy tails, and 80 towns with shocks of their own."""
+    rng = np.random.default_rng(seed)
+    x1, x2, town = rng.lognormal(-0.7, 0.45, n), rng.beta(2, 2, n), rng.integers(80, size=n)
+    s, d = np.sqrt(x1) + 0.2 * x2 - 0.3, x2 < 0.3 + 0.3 * np.sqrt(x1)
+    y = np.where(d, rising(s), s) + 0.07 * rng.standard_t(4, n) + rng.normal(0, 0.03, (2, 80))[1 * d, town]
+    return pd.DataFrame({"x1": x1, "x2": x2, "d": d, "y": y, "town": town, "effect": rising(s) - s})
 
 
 def confounded(seed, n=6000, *, discrete):
@@ -44,9 +67,13 @@ def unit_rmse(frame, result):
     return np.sqrt(((units["effect"] - truth) ** 2).mean()), truth.std(ddof=0)
 
 
-def wider_policy_truth(frame, result):
-    supported = frame[result.tidy("unit_effects")["supported"].to_numpy()]
-    return (supported["effect"] * (supported.eval(WIDER) & ~supported["d"])).mean()
+def population_truth(frame, result, population, policy):
+    """Return the mean effect and a policy's, in a large sample, over the region where `frame`'s units are supported."""
+    columns = ["x1", "x2", "d"]
+    scales = frame[columns].astype(float).std() * [1, 1, 0.01]  # a unit's neighbour is in its own arm
+    nearest = KDTree(frame[columns].astype(float) / scales).query(population[columns].astype(float) / scales)[1]
+    supported = population[result.tidy("unit_effects")["supported"].to_numpy()[nearest]]
+    return supported["effect"].mean(), (supported["effect"] * (1 * supported.eval(policy) - supported["d"])).mean()
 
 
 def summer_school(folder):

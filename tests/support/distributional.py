@@ -29,7 +29,7 @@ class Selection:
     def sample(self, n, seed):
         rng = np.random.default_rng(seed)
         x, v, e = rng.standard_normal((3, n))
-        z = rng.integers(self.arms, size=n)
+        x, z = x.round(1), rng.integers(self.arms, size=n)
         u = self.rho * v + np.sqrt(1 - self.rho**2) * e
         taste = v + self.strength * (z - (self.arms - 1) / 2) + 0.6 * self.tilt * x
         d = {
@@ -74,6 +74,34 @@ def wavy_kink_sample(n, seed, wave):
     return frame.assign(y=frame["y"] + wave * (1 - np.cos(5 * frame["x"])))
 
 
+def skewed_kink_sample(n, seed):
+    """Whole-number lognormal incomes, and take-up that falls above 30,000. Wages are lognormal, and unaffected."""
+    rng = np.random.default_rng(seed)
+    income = np.round(30_000 * rng.lognormal(0, 0.5, n))
+    reluctance = rng.uniform(size=n)
+    d = reluctance < 0.05 + 0.85 * np.exp(-np.maximum(income - 30_000, 0) / 20_000)
+    wage = np.exp(0.1 * np.log(income / 30_000) - 0.3 * reluctance + 0.5 * rng.standard_normal(n))
+    return pd.DataFrame({"x": income - 30_000, "d": 1.0 * d, "y": wage})
+
+
+def capped_sample(n, seed):
+    """A benefit of half of earnings, up to a cap at x = 0. Its marginal effect is 2."""
+    rng = np.random.default_rng(seed)
+    earnings = rng.uniform(0, 2, n)
+    d = 0.5 * np.minimum(earnings, 1)
+    return pd.DataFrame({"x": earnings - 1, "d": d, "y": 2 * d + earnings + 0.3 * rng.standard_normal(n)})
+
+
+def fuzzy_capped_sample(n, seed):
+    """The same effect, with skewed earnings, errors in the benefit, a curved outcome, heavy tails and 100 offices."""
+    rng = np.random.default_rng(seed)
+    earnings, office, error = rng.lognormal(0, 0.5, n).round(3), rng.integers(100, size=n), rng.standard_normal(n)
+    d = 0.5 * np.minimum(earnings, 1) * (1 + 0.1 * error)
+    shocks = rng.normal(0, 0.1, (2, 100))[:, office]
+    y = 2 * d + np.sqrt(earnings) + 0.1 * error + shocks[0] + shocks[1] * earnings + 0.2 * rng.standard_t(4, n)
+    return pd.DataFrame({"x": earnings - 1, "d": d, "y": y, "office": office})
+
+
 def kink_effect(quantile, *, shift=1.0, scale=1.5):
     return shift + (scale - 1) * (-0.4 + np.sqrt(0.75) * ndtri(quantile))
 
@@ -83,8 +111,9 @@ def kink_cdf(d, y):
 
 
 def covers(rows, truth, prefix="band"):
-    """Say whether the band holds every true value."""
-    return bool(((rows[f"{prefix}_low"] <= truth) & (truth <= rows[f"{prefix}_high"])).all())
+    """Say whether the band holds every true value. With no rows, or an infinite end, it holds nothing."""
+    low, high = rows[f"{prefix}_low"], rows[f"{prefix}_high"]
+    return len(rows) > 0 and bool(((low <= truth) & (truth <= high) & np.isfinite(high - low)).all())
 
 
 def where(table, **values):
@@ -113,3 +142,13 @@ def assert_coherent(result, declared):
     assert result.tidy()["selected"].sum() == 1
     assert (np.diff(cdfs[["band_low", "cdf", "band_high"]]) >= 0).all() and cdfs["cdf"].between(0, 1).all()
     assert (np.diff(effects[["band_low", "ci_low", "estimate", "ci_high", "band_high"]].dropna()) >= -1e-9).all()
+
+
+RESPONSES = {"linear": lambda d: 0.5 * d, "quadratic": lambda d: 0.75 * d - 0.25 * d * d, "saturating": np.tanh}
+
+
+def dose_sample(n, seed, response):
+    """An amount D = Z + V, whose mean outcome is 1 + response(D)."""
+    rng = np.random.default_rng(seed)
+    (v, e), z = rng.standard_normal((2, n)), rng.integers(2, size=n)
+    return pd.DataFrame({"y": 1 + response(z + v) + 0.5 * v + np.sqrt(0.75) * e, "d": z + v, "z": z})

@@ -56,6 +56,7 @@ def test_a_study_with_no_rule_gives_the_functions_tables(tmp_path):
         ({"rule": {"sql": "x1 > 0.5", "inputs": ["x1"]}}, {}, r"designs\.comonotone\.covariates: .*two or more"),
         ({"rule": {"sql": "x1 * x2", "inputs": ["x1", "x2"], "recorded": "d"}}, {}, "random for 300 units"),
         ({"rule": {"sql": "y > 0.7", "inputs": ["y"]}}, {"covariates": ["x2", "noise"]}, "isn't determined"),
+        ({"treatment": "d", "fixed_effects": ["noise"]}, OPTIONS, "fixed_effects: this design can't absorb 'noise'"),
         ({}, OPTIONS, "treatment: without a `rule`"),
         ({"treatment": "d"}, {**OPTIONS, "policies": {"p": "x3 > 0"}}, r"policies\.p: the panel has no column 'x3'"),
     ],

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from causaldata import mortgages
 
+from dagster_quasi.estimation import kink_effects
 from dagster_quasi.estimation.errors import InputError
-from support.distributional import covers, kink_sample, verdict, where
+from support.distributional import covers, fuzzy_capped_sample, kink_sample, verdict, where
 from support.studies import quasi, run_study, show, write_study
 
 
@@ -38,6 +39,15 @@ def test_the_template_finds_the_effects_that_it_describes(tmp_path):
     assert set(tables["checks"]["status"]) == {"pass"}
 
 
+def test_an_amount_with_the_studys_fixed_effects_clusters_and_subgroups(tmp_path):
+    frame = fuzzy_capped_sample(6000, 0).assign(year=lambda f: f.index % 40, sex=lambda f: f.index % 3 == 0)
+    keys = {"fixed_effects": ["office"], "cluster": ["office", "year"], "subgroups": ["sex"]}
+    found = run_study(study(tmp_path, frame, "y", "d", keys, running="x"))["estimates"]
+    expected = kink_effects(frame, outcomes="y", treatment="d", running="x", **keys).tidy()
+    for column in ("estimate", "std_error"):
+        assert found[column].tolist() == pytest.approx(expected[column].tolist()) and len(found) == 5
+
+
 def test_it_runs_beside_a_rule_and_the_copula_design(tmp_path):
     frame = kink_sample(4000, 0).assign(distance=lambda frame: frame["x"].abs())
     keys = {"rule": {"sql": "distance > 0.4", "inputs": ["distance"]}, "outcomes": ["y"], "treatment": "d"}
@@ -55,7 +65,6 @@ def test_it_runs_beside_a_rule_and_the_copula_design(tmp_path):
         ("d", {"running": "x", "cutoff": 3}, "designs.kink.cutoff: 3 is outside the data"),
         ("d", {"running": "x", "bandwidth": "1e-6"}, "designs.kink.bandwidth: within a bandwidth of 1e-06"),
         ("d", {"running": "x", "bandwidth": 0}, "designs.kink.bandwidth: write `auto`"),
-        ("x", {"running": "x"}, "treatment: the kink design needs a binary treatment"),
         (None, {"running": "x"}, "treatment: the kink design needs one"),
     ],
 )

@@ -10,7 +10,8 @@ from scipy import special
 from dagster_quasi.estimation import comonotone_effects
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.parallel import draw_blocks
-from support.comonotone import SQUARE, WIDER, confounded, plain_fit, square, unit_rmse, wider_policy_truth
+from support.comonotone import SQUARE, WIDER, confounded, dipping, plain_fit, population_truth, square, unit_rmse
+from support.distributional import covers
 
 SMALL = square(0, 450)
 SWEEP = {"sql": "0.4 * x1 + x2 <= cutoff", "parameter": "cutoff", "values": [0.6, 0.7, 0.85]}
@@ -62,15 +63,17 @@ def test_each_draw_is_a_plain_refit_of_both_stages():
 
 
 def test_known_truth():
-    ratios, covered = [], []
+    ratios, covered, widths = [], [], []
+    population = square(99, 20_000)
     for seed in range(10):
         frame = square(seed)
         result = fit(frame, draws=40, policies={"wider": WIDER})
         ratios.append(np.divide(*unit_rmse(frame, result)))
-        policy = result.tidy("policies").iloc[0]
-        covered.append(policy["ci_low"] < wider_policy_truth(frame, result) < policy["ci_high"])
+        policy = result.tidy("policies")
+        covered.append(covers(policy, population_truth(frame, result, population, WIDER)[1], "ci"))
+        widths += [*(policy["ci_high"] - policy["ci_low"])]
     assert np.mean(ratios) < 0.5
-    assert sum(covered) >= 8
+    assert sum(covered) >= 8 and max(widths) < 0.02
 
 
 def test_bounds_stand_in_for_the_effects_of_unsupported_units():
@@ -119,6 +122,26 @@ def test_the_falsification_test_rejects_a_falling_link_only():
     assert (check(rising, "comonotonicity").status, check(falling, "comonotonicity").status) == ("pass", "warn")
 
 
+def test_the_falsification_test_finds_a_dip_in_most_samples():
+    statuses = [check(fit(square(seed, treated_mean=dipping)), "comonotonicity").status for seed in range(4)]
+    assert statuses.count("warn") >= 3
+
+
+def test_a_heap_with_both_arms_is_left_out_and_counted():
+    frame = square(0, 1000)
+    frame.loc[:49, ["x1", "x2"]] = 0.0
+    result = fit(frame, bandwidth=0.4)
+    assert (check(result, "dropped_rows").status, check(result, "dropped_rows").value) == ("warn", 50)
+    assert result.tidy()["estimate"][0] == pytest.approx(fit(frame[50:], bandwidth=0.4).tidy()["estimate"][0])
+
+
+def test_a_coordinate_that_many_units_share_gives_an_estimate():
+    frame = square(0, 2000).eval("x2 = x2 * (x2 > 0.4)").eval("d = x2 == 0 or x1 < 0.3")
+    frame["y"] = frame["x1"] + 0.3 * frame["x2"] + 0.2 * frame["d"] + np.random.default_rng(1).normal(0, 0.05, 2000)
+    result = fit(frame, bandwidth="cv", kernel="gaussian")
+    assert result.tidy()["estimate"][0] == pytest.approx(0.2, abs=0.03)
+
+
 def test_copies_of_a_unit_in_one_cluster_add_no_precision():
     frame = SMALL.assign(family=SMALL.index)
     copies = pd.concat([frame] * 4, ignore_index=True)
@@ -165,7 +188,7 @@ def test_missing_values_are_counted_and_an_empty_outcome_is_null():
     assert "no unit has the outcome" in messages["support", "empty"]
     assert len(result.tidy("unit_effects")) == len(result.tidy("neighbors")) == 2000
     assert result.tidy("policies").query("parameter == 0.7 and outcome == 'y'")["estimate"].item() == 0
-    assert [plot.name for plot in result.figures()] == ["links_y", "support_y", "policy_sweep_y"]
+    assert [plot.name for plot in result.figures()] == ["links_y", "effects_y", "support_y", "policy_sweep_y"]
     assert all(plot.render("png").startswith(b"\x89PNG") for plot in result.figures())
 
 

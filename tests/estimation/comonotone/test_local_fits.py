@@ -4,11 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
+from dagster_quasi.estimation.comonotone.cross_validation import cross_validate, left_out_residuals
 from dagster_quasi.estimation.comonotone.neighbors import nearest_points
 from dagster_quasi.estimation.inference.binning import Cells, Resolution
 from dagster_quasi.estimation.inference.kernels import KERNELS
-from dagster_quasi.estimation.inference.local_polynomial import Smoother, cross_validate, evaluate
+from dagster_quasi.estimation.inference.local_polynomial import Smoother, evaluate
 from support.comonotone import binning_error
+from support.comonotone import plane as plain_plane
 
 SEEDS = st.integers(0, 10**6)
 EXACT = Resolution(10**6, 1, 1)
@@ -59,10 +61,20 @@ def test_cross_validation_follows_the_curvature():
     rng = np.random.default_rng(0)
     x, noise = rng.uniform(size=(600, 1)), rng.normal(0, 0.2, 600)
     flat, wavy = (
-        cross_validate(x, np.sin(k * x[:, 0]) + noise, np.ones(600), KERNELS["gaussian"], 0.5) for k in (0, 20)
+        cross_validate(x, np.sin(k * x[:, 0]) + noise, np.ones(600), KERNELS["gaussian"], 0.006, 0.5) for k in (0, 20)
     )
     assert flat > 0.2
     assert 0.01 < wavy < 0.03
+
+
+def test_cross_validation_leaves_out_one_unit_and_keeps_the_others_at_its_point():
+    rng = np.random.default_rng(0)
+    x, y, weights = rng.integers(5, size=(120, 2)) / 4, rng.normal(size=120), rng.uniform(1, 2, 120)
+    found = left_out_residuals(x, y, weights, Cells.of(x, 1, EXACT), 0.4, KERNELS["gaussian"])
+    for unit in range(5):
+        others = np.arange(120) != unit
+        fitted = plain_plane(x[others], y[others], weights[others], x[unit], 0.4, KERNELS["gaussian"].weight)[0]
+        assert found[unit] == pytest.approx(y[unit] - fitted)
 
 
 def test_a_tie_goes_to_the_first_point():

@@ -10,7 +10,17 @@ from hypothesis import strategies as st
 from scipy.special import ndtri
 
 from dagster_quasi.estimation import Rule, copula_effects
-from support.distributional import COLUMNS, CONTRASTS, Selection, covers, frontier_sample, verdict, where
+from support.distributional import (
+    COLUMNS,
+    CONTRASTS,
+    RESPONSES,
+    Selection,
+    covers,
+    dose_sample,
+    frontier_sample,
+    verdict,
+    where,
+)
 
 
 def fit(frame, **options):
@@ -43,25 +53,54 @@ def test_each_kind_recovers_the_truth_where_exogenous_fails(kind, spread):
     assert (p_value(result, "constant_effect") < 0.01) == (spread > 0)
     assert (p_value(result, "dominance") < 0.05) == (spread == 1)  # only that much spread makes the CDFs cross
     figures = result.figures()
-    assert len(figures) == 4 and figures[0].render("png", dpi=30).startswith(b"\x89PNG")
+    assert len(figures) == 4 + (kind != "binary") and figures[0].render("png", dpi=30).startswith(b"\x89PNG")
 
 
 def test_the_band_covers_the_whole_curve_in_most_samples():
-    design, covered = Selection(spread=1, tilt=0), []
+    design, covered, widths = Selection(spread=1, tilt=0), [], []
     for seed in range(20):
         effects = where(
             fit(design.sample(2500, seed), seed=seed).tidy("quantile_effects"), method="copula", population="all"
         )
         covered.append(covers(effects, design.quantile_effect(1, 0, effects["quantile"])))
-    assert np.mean(covered) >= 0.85
+        widths += [*(effects["band_high"] - effects["band_low"])]
+    assert np.mean(covered) >= 0.85 and np.median(widths) < 1.5
 
 
 def test_the_average_effect_is_not_the_compliers_or_the_treated_one():
     v, e, z = np.random.default_rng(0).standard_normal((3, 200_000))
     u, d = 0.5 * v + np.sqrt(0.75) * e, v + 1.2 * (z > 0) > 1.2
     result = fit(pd.DataFrame({"y": np.where(d, 1 + 2 * u, u), "d": d, "z": z > 0}))
-    for method, truth in {"ate": 1, "iv": 1.27, "att": 1 + u[d].mean()}.items():
+    for method, truth in {"ate": 1, "iv": 1.27, "att": 1 + u[d].mean(), "atu": 1 + u[~d].mean()}.items():
         assert row(result, method)["estimate"] == pytest.approx(truth, abs=0.07)
+
+
+@pytest.mark.parametrize("shape", RESPONSES)
+def test_the_default_follows_a_curved_response_and_a_line_warns_of_it(shape):
+    response = RESPONSES[shape]
+    frame, truth = dose_sample(8000, 0, response), (response(1.2) - response(-0.2)) / 1.4
+    default, line = (fit(frame, contrasts=[[1.2, -0.2]], **options) for options in ({}, {"degree": 1}))
+    ate, curve = row(default, "ate"), default.tidy("dose_response")
+    assert abs(ate["estimate"] - truth) < 3 * ate["std_error"] < 0.15 and default.warnings == ()
+    assert len(curve) == 9 and covers(curve, 1 + response(curve["treatment"]))
+    assert (ate["degree"] > 1) == (verdict(line.tidy("checks"), "dose_shape").status == "warn") == (shape != "linear")
+
+
+def test_a_response_that_bends_differently_at_each_instrument_value_warns():
+    frame = dose_sample(8000, 0, RESPONSES["linear"])
+    frame["y"] += 0.2 * (2 * frame["z"] - 1) * (frame["d"] - 0.5) ** 2
+    assert "bends differently" in verdict(fit(frame, grid=5).tidy("checks"), "dose_shape").message
+
+
+@pytest.mark.parametrize("key", ["covariates", "fixed_effects"])
+def test_categories_remove_confounding_that_a_slope_in_their_numbers_leaves(key):
+    design, rng = Selection(tilt=0), np.random.default_rng(1)
+    frame = design.sample(12_000, 0)
+    middle = rng.random(len(frame)) < 0.2 + 0.4 * frame["z"]
+    frame = frame.assign(site=np.where(middle, 2, rng.choice([1, 3], len(frame))), y=frame["y"] + middle)
+    labelled = frame.astype({"site": "category"}) if key == "covariates" else frame
+    right, wrong = row(fit(labelled, **{key: "site"}), "ate"), row(fit(frame, covariates="site"), "ate")
+    assert abs(right["estimate"] - 1) < 3 * right["std_error"] < 0.25 < wrong["estimate"] - 1
 
 
 def test_a_harmful_treatment_fails_dominance():

@@ -123,15 +123,17 @@ def test_any_small_sample_gives_coherent_tables_and_a_warning(kind, n, arms, dig
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"instrument": "x"}, "instrument: column 'x' has 300 distinct values"),
+        ({"instrument": "x"}, "instrument: column 'x' has 48 distinct values"),
         ({"instrument": "one"}, "instrument: column 'one' has 1 distinct value,"),
         ({"instrument": "zz"}, "instrument: there is no column 'zz'. Did you mean 'z'"),
         ({"treatment": "one"}, "treatment: column 'one' doesn't vary"),
         ({"treatment": "text"}, "treatment: column 'text' must be numeric"),
-        ({"treatment": "x", "kind": "binary"}, "kind: 'x' has 300 distinct values, too many"),
+        ({"treatment": "x", "kind": "binary"}, "kind: 'x' has 48 distinct values, too many"),
         ({"kind": "continuous"}, "kind: 'd' has 2 distinct values, too few"),
         ({"kind": "ordinal"}, "kind: 'ordinal' isn't a kind"),
         ({"basis": "full"}, "basis: 'full' isn't a basis"),
+        ({"degree": 0}, "degree: write `auto`"),
+        ({"fixed_effects": "y2"}, "fixed_effects: column 'y2' has 300 categories"),
         ({"contrasts": [[2, 0]]}, "contrasts: 2 isn't a level of 'd'"),
         ({"contrasts": [[1, 1]]}, "contrasts: list pairs"),
         ({"treatment": "x", "contrasts": [[50, 0]]}, "contrasts: the data say nothing about 'x' at 50"),
@@ -146,4 +148,4 @@ def test_any_small_sample_gives_coherent_tables_and_a_warning(kind, n, arms, dig
 )
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        fit(Selection().sample(300, 0).assign(one=1, text="yes"), **options)
+        fit(Selection().sample(300, 0).assign(one=1, text="yes", y2=np.arange(300)), **options)

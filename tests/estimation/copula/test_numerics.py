@@ -76,7 +76,9 @@ def test_an_amount_matches_the_closed_form_from_statsmodels_probits(kind, basis)
     t0, t1 = (with_instrument(x, z, basis) @ first for z in (0, 1))
     m0, m1 = (with_instrument(np.c_[x, np.full(len(x), d)], z, basis) @ second for z in (0, 1))
     b = (m1 - m0) / (t1 - t0)
-    result = copula_effects(frame, **COLUMNS, covariates="x", basis=basis, contrasts=[[d, 0.3]], grid=[y], draws=20)
+    result = copula_effects(
+        frame, **COLUMNS, covariates="x", basis=basis, contrasts=[[d, 0.3]], grid=[y], draws=20, degree=1
+    )
     (row,) = where(result.tidy("distributions"), treatment=d).itertuples()
     assert result.kind == kind
     assert row.raw_cdf == pytest.approx(ndtr((m0 - b * t0) / np.hypot(1, b)).mean(), abs=1e-6)

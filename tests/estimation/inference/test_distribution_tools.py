@@ -60,7 +60,7 @@ def test_draws_have_the_covariance_whoever_makes_them():
 
 def test_pooled_groups_keep_the_variance_of_sorted_values():
     values = np.sort(np.random.default_rng(0).standard_normal(200_000))
-    groups = Groups.of(len(values), None, seed=0)
+    groups = Groups.of(len(values), [], seed=0)
     assert len(groups) < len(values) / 20
     assert np.linalg.norm(groups.sums(values)) == pytest.approx(np.linalg.norm(values), rel=0.03)
 

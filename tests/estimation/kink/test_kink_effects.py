@@ -7,11 +7,21 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IV2SLS
+from rdrobust import rdrobust
 
 from dagster_quasi.estimation import kink_effects
 from dagster_quasi.estimation.inference.kernels import KERNELS
 from dagster_quasi.estimation.kink.bandwidth import kernel_constants
-from support.distributional import KINK_COLUMNS, covers, kink_cdf, kink_effect, kink_sample, where
+from support.distributional import (
+    KINK_COLUMNS,
+    capped_sample,
+    covers,
+    fuzzy_capped_sample,
+    kink_cdf,
+    kink_effect,
+    kink_sample,
+    where,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -77,6 +87,7 @@ def test_it_recovers_the_known_truth():
 def test_the_band_covers_the_whole_curve_in_most_samples():
     tables = [fit(kink_sample(100_000, seed), seed=seed).tidy("quantile_effects") for seed in range(30)]
     assert np.mean([covers(table, kink_effect(table["quantile"])) for table in tables]) >= 0.9
+    assert np.median([table["band_high"] - table["band_low"] for table in tables]) < 2
 
 
 def test_the_tests_tell_no_effect_from_a_constant_loss():
@@ -110,16 +121,16 @@ def test_the_bandwidths_constants_are_the_uniform_kernels_known_ones():
     assert kernel_constants(KERNELS["uniform"]) == pytest.approx((-0.6, 192))
 
 
-def test_the_automatic_bandwidth_finds_the_optimum_where_the_bias_is_known():
+def test_the_papers_bandwidth_finds_the_optimum_where_the_bias_is_known():
     """Y is a coin, so 1{Y ≤ median, D = d} has half the mean of 1{D = d}, whose cubic term is ±0.8 on one side."""
     rng, n = np.random.default_rng(0), 2_000_000
     x = rng.uniform(-1, 1, n)
     frame = pd.DataFrame({"x": x, "d": rng.random(n) < 0.1 + 0.8 * np.maximum(x, 0) ** 3, "y": rng.standard_normal(n)})
     squared_bias, variance = 2 * (0.6 * 0.4) ** 2, 192 * 2 * (0.05 * 0.95 + 0.45 * 0.55) / 0.5
-    found = {rule: fit(frame, bandwidth=rule, kernel="uniform").bandwidths["y"] for rule in ("mse", "auto")}
+    found = {rule: fit(frame, bandwidth=rule, kernel="uniform").bandwidths["y"] for rule in ("mse", "paper")}
     # The variance of B, added to B², can only narrow it.
     assert 0.6 < found["mse"] / (3 * variance / (4 * squared_bias * n)) ** (1 / 7) < 1.05
-    assert found["auto"] == pytest.approx(found["mse"] * n ** (-2 / 35))
+    assert found["paper"] == pytest.approx(found["mse"] * n ** (-2 / 35))
 
 
 @settings(max_examples=12)
@@ -147,3 +158,43 @@ def test_a_kink_downwards_gives_the_same_effects_with_the_arms_swapped():
     frame = kink_sample(50_000, 0)
     up, down = (fit(each).tidy("quantile_effects") for each in (frame, frame.assign(d=frame["d"] == 0)))
     assert down["estimate"].to_numpy() == pytest.approx(-up["estimate"], abs=0.02)
+
+
+def test_the_default_bandwidth_can_find_an_effect_where_the_papers_cannot():
+    frame = kink_sample(500_000, 1)
+    default, paper = (fit(frame, bandwidth=rule) for rule in ("auto", "paper"))
+    assert 0.5 < default.bandwidths["y"] < 0.85 and paper.bandwidths["y"] < 0.25
+    assert p_values(default)["no_effect"] < 0.05 < p_values(paper)["no_effect"] and default.warnings == ()
+
+
+def test_an_amounts_effect_is_rdrobusts():
+    frame = fuzzy_capped_sample(5000, 0)
+    oracle = rdrobust(frame["y"], frame["x"], fuzzy=frame["d"], deriv=1, p=3, h=0.8, vce="hc0")
+    (row,) = fit(frame, bandwidth=0.8).tidy().query("selected").itertuples()
+    assert (row.estimate, row.std_error) == pytest.approx((oracle.coef.iloc[0, 0], oracle.se.iloc[0, 0]))
+    assert row.mde == pytest.approx(2.8016 * row.std_error, rel=1e-4)
+
+
+def test_an_amount_gets_its_marginal_effect_and_both_kinks_drawn():
+    results = [fit(capped_sample(20_000, seed), bandwidth="auto") for seed in range(20)]
+    rows = pd.concat([result.tidy().query("selected") for result in results])
+    assert (rows["ci_low"].le(2) & rows["ci_high"].ge(2)).sum() >= 17 and rows["std_error"].median() < 0.7
+    assert set(rows["contrast"]) == {"marginal"} and results[0].tidy("distributions").empty
+    (plot,) = results[0].figures()
+    assert [axis.get_ylabel() for axis in plot.figure.axes] == ["Mean amount", "Mean y"]
+
+
+def test_fixed_effects_controls_and_two_way_clusters_match_a_regression_on_dummies():
+    rng, frame = np.random.default_rng(0), kink_sample(20_000, 0)
+    state, year, size = rng.integers([[40], [35], [3]], size=(3, len(frame)))
+    frame = frame.assign(state=state, year=year, size=pd.Categorical(size), age=rng.normal(size=len(frame)))
+    frame["y"] += np.sin(state) + (size == 1) + frame["age"] + frame["x"] * (np.cos(state) + np.cos(year))
+    keys = {"fixed_effects": ["state", "year"], "controls": ["age", "size"], "cluster": ["state", "year"]}
+    (row,) = fit(frame, bandwidth=1.1, **keys).tidy().query("selected").itertuples()
+    bend, others = regressors(frame, False)
+    dummies = pd.get_dummies(frame[["state", "year", "size"]].astype(str), drop_first=True, dtype=float)
+    held = np.column_stack([others, frame["age"], dummies])
+    model = IV2SLS(frame["y"], held, frame["d"], bend, weights=1.1 - frame["x"].abs())
+    oracle = model.fit(cov_type="clustered", clusters=frame[["state", "year"]])
+    assert row.estimate == pytest.approx(oracle.params["d"], rel=1e-8)
+    assert 1 < row.std_error / np.sqrt(oracle.cov.loc["d", "d"]) < 1.15  # the factors for few clusters

@@ -48,6 +48,7 @@ def test_a_bandwidth_too_wide_for_the_cubics_warns_and_a_narrower_one_finds_the_
     wide, narrow = fit(frame), fit(frame, bandwidth=0.4)
     assert wide.tidy().query("selected")["ci_low"].item() > 0.8
     assert "narrower `bandwidth`" in warning(wide, "kink_bias").message
+    assert warning(wide, "wide_bandwidth").value > 1.15
     assert covers(narrow.tidy().query("selected"), 0.8, "ci")
     assert verdict(narrow.tidy("checks"), "kink_bias").status == "pass"
 
@@ -163,7 +164,8 @@ def test_any_small_sample_gives_coherent_tables_and_a_warning(n, x_digits, y_dig
         ({"cutoff": np.nan}, "cutoff: nan is outside the data"),
         ({"running": "coarse"}, "running: 'coarse' has too few distinct values: 2 below the cutoff and 3 at or above"),
         ({"bandwidth": 0.001}, "bandwidth: within a bandwidth of 0.001, .* a cubic needs 4. Widen it"),
-        ({"treatment": "y"}, "treatment: the kink design needs a binary treatment"),
+        ({"controls": "x"}, "controls: 'x' is also"),
+        ({"fixed_effects": "side"}, "determine the running variable, or its side"),
         ({"treatment": "one"}, "treatment: column 'one' is 1 for every unit"),
         ({"running": "text"}, "running: column 'text' must be numeric"),
         ({"running": "empty"}, "running: no unit has both"),
@@ -174,5 +176,6 @@ def test_any_small_sample_gives_coherent_tables_and_a_warning(n, x_digits, y_dig
 )
 def test_bad_arguments_are_refused(options, message):
     frame = kink_sample(500, 0).assign(coarse=lambda frame: (2 * frame["x"]).round(), one=1, text="a", empty=np.nan)
+    frame["side"] = frame["x"] >= 0
     with pytest.raises(InputError, match=message):
         fit(frame, **options)

@@ -5,7 +5,7 @@ deviation is measured from the same calculation with all multipliers 1, so binni
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -60,7 +60,12 @@ class _Refit:
             self.cell_of[units.rows] = first + units.cells.labels
 
     def deviations(self, multipliers: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return those of each cell's own mean, its other mean, and the curves. The first multipliers are all 1."""
+        """Return those of the `values`. The first multipliers are all 1."""
+        own, other, along = (values[:, 1:] - values[:, :1] for values in self.values(multipliers))
+        return own, other, along
+
+    def values(self, multipliers: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each cell's own mean, its other mean, and the curves."""
         parts = []
         for units, bandwidth in zip(self.arms, self.fit.frontier.bandwidths, strict=True):
             centres = units.cells.centres
@@ -74,8 +79,7 @@ class _Refit:
             values = self._link_values(link, frontier, planes, own[targets], self.centres[targets], multipliers)
             other[targets] = values[: len(targets)]
             curves.append(values[len(targets) :])
-        own, other, along = (values[:, 1:] - values[:, :1] for values in (own, other, np.vstack(curves)))
-        return own, other, along
+        return own, other, np.vstack(curves)
 
     def _link_values(
         self, fitted: LinkFit, frontier: _Units, planes: Floats, means: Floats, places: Floats, multipliers: Floats
@@ -200,6 +204,13 @@ def bootstrap(
         drawn.append([np.vstack(each) for each in zip(*blocks, strict=True)])
     means, curves, effects = (_combined(each) for each in zip(*drawn, strict=True))
     return Errors(means, curves, effects, task.cell_of)
+
+
+def smoothing_bias(fit: Fit, units: int, specification: Specification) -> Floats:
+    """Estimate the curves' bias by how far they move when both stages are run again on the fitted means."""
+    again = replace(fit, response=np.where(np.isfinite(fit.own), fit.own, fit.response))
+    first, second = (_Refit(each, specification).values(np.ones((units, 1)))[2][:, 0] for each in (fit, again))
+    return np.nan_to_num(second - first)
 
 
 def _combined(errors: Sequence[Floats]) -> Floats:

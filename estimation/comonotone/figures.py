@@ -68,17 +68,20 @@ def _draw_link(axis: Any, rows: pd.DataFrame, colour: str, name: str, *, alone: 
 
 
 def _effect_plot(points: pd.DataFrame, outcome: str) -> Plot:
-    from matplotlib.tri import Triangulation  # slow to import
+    from matplotlib.colors import ListedColormap  # slow to import
+    from matplotlib.tri import Triangulation
 
     figure, (axis,) = new_figure(height=4.6)
     x, y, effect = (points[name].to_numpy(dtype=float) for name in ("x", "y", "effect"))
-    known, size = np.isfinite(effect), float(np.clip(45_000 / len(points), 10, 60))
+    known, across = np.isfinite(effect), int(np.clip(np.sqrt(len(points) / 2), 5, 30))
+    cells = {"gridsize": across, "extent": (x.min(), x.max(), y.min(), y.max()), "linewidths": 0.2}
     low, high = np.quantile(effect[known], [0.01, 0.99])
     reach = max(-low, high)
     colours = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if low < 0 < high else {"vmin": low, "vmax": high}
-    axis.scatter(x[~known], y[~known], s=size / 3, color="#C8C8C8", linewidths=0, label="Not supported")
-    dots = axis.scatter(x[known], y[known], c=effect[known], s=size, marker="s", linewidths=0, **colours)
-    figure.colorbar(dots, ax=axis, label=f"Effect on {label(outcome)}", extend="both")
+    axis.hexbin(x, y, mincnt=1, cmap=ListedColormap(["#DDDDDD"]), **cells)
+    axis.plot([], [], "h", color="#DDDDDD", markersize=9, label="Not supported")
+    means = axis.hexbin(x[known], y[known], C=effect[known], **cells, **colours)
+    figure.colorbar(means, ax=axis, label=f"Effect on {label(outcome)}", extend="both")
     # The boundary is where the arm changes between neighbouring points, so it needn't be known.
     mesh = Triangulation(x, y, Triangulation(x / x.std(), y / y.std()).triangles)
     axis.tricontour(mesh, points["arm"].to_numpy(dtype=float), levels=[0.5], colors="black", linewidths=1.4)
@@ -86,12 +89,10 @@ def _effect_plot(points: pd.DataFrame, outcome: str) -> Plot:
     axis.set(xlabel=label(points["x_name"].iloc[0]), ylabel=label(points["y_name"].iloc[0]))
     add_legend(figure, 2)
     caption = (
-        "The effect at each point where units lie, for a sample of points if there are many. It is seen along the "
-        "boundary, and carried from there to points with the same mean outcome."
+        "The mean effect in each cell where units lie. It is seen along the boundary, and carried from there to "
+        "points with the same mean outcome."
     )
-    return Plot(
-        f"effects_{outcome}", f"The effect on {outcome} over both covariates", caption, figure, shows_units=True
-    )
+    return Plot(f"effects_{outcome}", f"The effect on {outcome} over both covariates", caption, figure)
 
 
 def _support_plot(points: pd.DataFrame, outcome: str) -> Plot:
@@ -109,7 +110,7 @@ def _support_plot(points: pd.DataFrame, outcome: str) -> Plot:
         "A unit is supported if some point of the boundary has the same mean outcome in its arm. Elsewhere no effect "
         "is given. The first two covariates are shown, for a sample of points if there are many."
     )
-    return Plot(f"support_{outcome}", f"Where effects on {outcome} are identified", caption, figure)
+    return Plot(f"support_{outcome}", f"Where effects on {outcome} are identified", caption, figure, shows_units=True)
 
 
 def _sweep_plot(rows: pd.DataFrame, outcome: str, policy: str) -> Plot:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dagster_quasi.estimation.comonotone.bootstrap import Averages, Errors, bootstrap, intervals
+from dagster_quasi.estimation.comonotone.bootstrap import Averages, Errors, bootstrap, intervals, smoothing_bias
 from dagster_quasi.estimation.comonotone.fit import Fit
 from dagster_quasi.estimation.comonotone.policies import Move
 from dagster_quasi.estimation.comonotone.sample import ScaledUnits
@@ -31,6 +31,7 @@ class Trace:
     baselines: Floats
     values: Floats
     errors: Floats
+    bias: Floats
     populated: Flags  # the point lies among the frontier units, and not out with the last few of them
 
 
@@ -111,6 +112,9 @@ class Extrapolation:
 
     def traces(self) -> Iterator[Trace]:
         first = 0
+        bias = np.zeros(sum(len(link.values) for fit in self.fits for link in fit.links))
+        if self.errors and self.sample.specification.draws:
+            bias = np.concatenate([smoothing_bias(fit, len(self.own), self.sample.specification) for fit in self.fits])
         for fit in self.fits:
             for arm, link in enumerate(fit.links):
                 start = 0
@@ -119,7 +123,9 @@ class Extrapolation:
                     errors = self.errors.curves[:, first + points] if self.errors else np.empty((0, len(points)))
                     name = self._curve_name(fit.stratum.name, curve.conditions)
                     populated = link.link.populated(curve.baselines)
-                    yield Trace(name, arm, curve.baselines, link.values[points], errors, populated)
+                    yield Trace(
+                        name, arm, curve.baselines, link.values[points], errors, bias[first + points], populated
+                    )
                 first += len(link.values)
 
     def _curve_name(self, stratum: str | None, conditions: Floats) -> str | None:
@@ -143,8 +149,8 @@ class Extrapolation:
                     "baseline": trace.baselines,
                     "value": trace.values,
                     **intervals(trace.values, trace.errors, self.level),
-                    "band_low": band[0],
-                    "band_high": band[1],
+                    "band_low": band[0] - np.maximum(trace.bias, 0),
+                    "band_high": band[1] - np.minimum(trace.bias, 0),
                     "populated": trace.populated,
                     "inverse": _inverse(traces.get((stratum, 1 - arm)), trace.baselines),
                 }

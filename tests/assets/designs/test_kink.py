@@ -54,7 +54,7 @@ def test_it_runs_beside_a_rule_and_the_copula_design(tmp_path):
     designs = {"kink": {"running": "x", "grid": 9, "draws": 50}, "copula": {"grid": 9, "draws": 50}}
     tables = run_study(write_study(tmp_path, frame, designs=designs, **keys))
     assert tables["estimates"].query("selected")["design"].tolist() == ["kink", "copula"]
-    assert tables["distributions"].groupby("design").size().to_dict() == {"copula": 36, "kink": 18}
+    assert tables["distributions"].groupby("design").size().to_dict() == {"copula": 54, "kink": 18}
 
 
 @pytest.mark.parametrize(

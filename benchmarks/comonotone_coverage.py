@@ -18,7 +18,7 @@ COLUMNS = {"outcomes": "y", "treatment": "d", "covariates": ["x1", "x2"]}
 
 @cache
 def population(sample):
-    return sample(10**6, 100_000)
+    return sample(10**6, 50_000)
 
 
 def untreated_mean(treated_mean):
@@ -34,7 +34,6 @@ def coverage(sample, policy, seed, **options):
     return {
         "width": (headline["ci_high"] - headline["ci_low"]).item(),
         "error": headline["estimate"].item() - mean,
-        "t": (headline["estimate"].item() - mean) / headline["std_error"].item(),
         "units' RMSE": unit_rmse(frame, result)[0],
         "covers: mean": covers(headline, mean, "ci"),
         "covers: policy": covers(result.tidy("policies"), value, "ci"),
@@ -64,6 +63,4 @@ DESIGNS = {
 }
 
 if __name__ == "__main__":
-    report(
-        DESIGNS, int(sys.argv[1]) if len(sys.argv) > 1 else 300, sys.argv[2:], ["width", "error", "t", "units' RMSE"]
-    )
+    report(DESIGNS, int(sys.argv[1]) if len(sys.argv) > 1 else 300, sys.argv[2:], ["width", "error", "units' RMSE"])

@@ -1,134 +1,111 @@
-"""Bias, coverage and test sizes of the copula design, on simulated data with known distributions.
+"""Coverage and test sizes of the copula design at its defaults, on generated data with known truth.
 
-Usage: python benchmarks/copula_coverage.py [REPLICATIONS [PART ...]], where a part is one of `PARTS`.
+Usage: python benchmarks/copula_coverage.py [REPLICATIONS [DESIGN ...]]
 """
 
+import re
 import sys
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
-from simulation import heading, line, rejections, replicate, share
+from scipy.special import expit, logit, ndtr, ndtri
+from simulation import report, verdicts
 
 from dagster_quasi.estimation import Rule, copula_effects
-from support.distributional import COLUMNS, CONTRASTS, Selection, covers, frontier_sample, where
-
-N, NULL_N, GRID = 3000, 2000, 19
-SPREAD = {"binary": 1.0, "ordered": 0.25, "continuous": 0.0, "censored": 0.0}
-TESTS = ["no_effect", "constant_effect", "dominance", "exogeneity", "overidentification"]
-
-
-def fit(design, frame, **options):
-    return copula_effects(frame, **COLUMNS, covariates="x", contrasts=CONTRASTS[design.kind], grid=GRID, **options)
-
-
-def mean_effects(result):
-    """Return the last contrast's name, and its `ate` and `exogenous` rows. For `censored`, it joins both models."""
-    ate, exogenous = (where(result.tidy(), method=method).iloc[-1] for method in ("ate", "exogenous"))
-    return ate["contrast"], ate, exogenous
+from support.distributional import (
+    COLUMNS,
+    RESPONSES,
+    Selection,
+    covers,
+    dose_sample,
+    frontier_sample,
+    skewed_dose_sample,
+    wage_sample,
+    where,
+)
 
 
-def accuracy(design, seed):
-    result = fit(design, design.sample(N, seed), seed=seed)
-    contrast, ate, exogenous = mean_effects(result)
-    pair = (CONTRASTS[design.kind] or [[2, 1] if design.kind == "ordered" else [1, 0]])[-1]
-    effects = where(result.tidy("quantile_effects"), population="all", contrast=contrast)
-    ours, naive = where(effects, method="copula"), where(effects, method="exogenous")
-    truth = design.quantile_effect(*pair, ours["quantile"].to_numpy())
-    cdf = where(result.tidy("distributions"), population="all", treatment=pair[0])
-    gap = where(result.tidy("distribution_effects"), population="all", contrast=contrast)
-    return {
-        "ate": ate["estimate"] - design.effect,
-        "exogenous": exogenous["estimate"] - design.effect,
-        **{f"ours{place}": error for place, error in enumerate(ours["estimate"] - truth)},
-        **{f"naive{place}": error for place, error in enumerate(naive["estimate"] - truth)},
-        "interval": ate["ci_low"] <= design.effect <= ate["ci_high"],
-        "quantiles": covers(ours, truth),
-        "cdf": covers(cdf, design.cdf(pair[0], cdf["y"])),
-        "gap": covers(gap, design.cdf(pair[0], gap["y"]) - design.cdf(pair[1], gap["y"])),
-        "dependence": covers(cdf.dropna(subset="dependence"), design.rho, "dependence_band"),
-        **rejections(result, contrast),
+def judged(result, mean, cdf, quantile, rho=None):
+    """Compare the headline's contrast with the truth: functions of a treatment, and of an outcome or a probability."""
+    headline = result.tidy().query("selected")
+    contrast, cdfs = headline["contrast"].item(), where(result.tidy("distributions"), population="all")
+    levels = cdfs["treatment"].unique()
+    named = re.fullmatch(r"\(?(-?[\d.]+)\)?-\(?(-?[\d.]+)\)?", contrast).groups()
+    high, low = (levels[np.abs(levels - float(each)).argmin()] for each in named)
+    effects = where(result.tidy("quantile_effects"), method="copula", population="all", contrast=contrast).dropna(
+        subset="estimate"
+    )
+    at, own = effects["quantile"], where(cdfs, treatment=high)
+    gaps = where(result.tidy("distribution_effects"), population="all", contrast=contrast)
+    found = {
+        "width": (headline["ci_high"] - headline["ci_low"]).item(),
+        "covers: mean": covers(headline, (mean(high) - mean(low)) / (high - low), "ci"),
+        "covers: quantile effects": covers(effects, (quantile(high, at) - quantile(low, at)) / (high - low)),
+        "covers: CDF": covers(own, cdf(high, own["y"])),
+        "covers: CDFs' difference": covers(gaps, cdf(high, gaps["y"]) - cdf(low, gaps["y"])),
     }
+    if rho is not None:
+        found["covers: dependence"] = covers(own.dropna(subset="dependence"), rho, "dependence_band")
+    if len(response := result.tidy("dose_response")):
+        found["covers: dose-response"] = covers(response, mean(response["treatment"]))
+    return found | verdicts(result, contrast)
 
 
-def coverage(replications):
-    heading(
-        f"Bias, coverage of 95% intervals and bands, and power (n = {N:,}, {replications} replications)",
-        *["Kind", "Mean bias", "`exogenous`", "Largest quantile bias", "`exogenous`", "`ate`", "Quantile effects"],
-        *["CDF", "CDF difference", "Dependence", "`exogeneity` rejects"],
+def normal(result, mean, sd, rho=None):
+    return judged(result, mean, lambda d, y: ndtr((y - mean(d)) / sd(d)), lambda d, p: mean(d) + sd(d) * ndtri(p), rho)
+
+
+def selection(design, n, seed, **options):
+    result = copula_effects(design.sample(n, seed), **COLUMNS, seed=seed, **options)
+    return normal(result, lambda d: design.effect * d, design.scale, design.rho)
+
+
+def null(kind, contrasts=None, **options):
+    return partial(selection, Selection(kind, effect=0, rho=0, **options), 2000, covariates="x", contrasts=contrasts)
+
+
+def dose(response, seed):
+    result = copula_effects(dose_sample(5000, seed, response), **COLUMNS, seed=seed)
+    return normal(result, lambda d: 1 + response(d), lambda d: 1, 0.5)
+
+
+def wages(seed):
+    result = copula_effects(wage_sample(6000, seed), **COLUMNS, cluster="firm", seed=seed)
+    return judged(
+        result,
+        lambda d: 500 * 1.2**d * np.exp(0.7**2 / 2),
+        lambda d, y: ndtr(np.log((y + 0.5) / 500 / 1.2**d) / 0.7),
+        lambda d, p: 500 * 1.2**d * np.exp(0.7 * ndtri(p)),
+        -0.3,
     )
-    for kind, spread in SPREAD.items():
-        runs = replicate(partial(accuracy, Selection(kind, spread=spread)), replications)
-        largest = [runs.filter(like=prefix).mean().abs().max() for prefix in ("ours", "naive")]
-        biases = [f"{value:.3f}" for value in (runs["ate"].mean(), runs["exogenous"].mean(), *largest)]
-        shares = ["interval", "quantiles", "cdf", "gap", "dependence", "exogeneity"]
-        line(kind, *biases, *(share(runs[column]) for column in shares))
 
 
-def null_tests(design, n, seed):
-    result = fit(design, design.sample(n, 10_000 + seed), seed=seed)
-    return rejections(result, mean_effects(result)[0])
-
-
-def sizes(replications):
-    heading(f"Rejections at 5% with no effect or selection ({replications} replications)", "Kind", "n", *TESTS)
-    designs = {kind: Selection(kind, effect=0, rho=0) for kind in SPREAD}
-    designs["continuous"] = Selection("continuous", effect=0, rho=0, arms=3, strength=0.8)  # to test overidentification
-    for name, n in [*((kind, NULL_N) for kind in designs), ("censored", 5 * NULL_N)]:
-        runs = replicate(partial(null_tests, designs[name], n), replications).reindex(columns=TESTS)
-        line(name, f"{n:,}", *(share(runs[test]) for test in TESTS))
-
-
-def effects_and_errors(result):
-    contrast, ate, _ = mean_effects(result)
-    rows = where(result.tidy("quantile_effects"), method="copula", population="all", contrast=contrast)
-    return [[ate[column], *rows[column]] for column in ("estimate", "std_error")]
-
-
-def refitting(replications):
-    replications //= 2
-    heading(
-        f"Multiplier standard errors over those from refitting {replications} resamples of one sample",
-        *["Kind", "`ate`", "Quantile 0.25", "0.5", "0.75"],
+def skewed_dose(seed):
+    result = copula_effects(skewed_dose_sample(4000, seed), **COLUMNS, seed=seed)
+    return judged(
+        result, lambda d: d / 2, lambda d, y: expit((y - d / 2) / 0.6), lambda d, p: d / 2 + 0.6 * logit(p), 0.4
     )
-    for kind, spread in SPREAD.items():
-        design, quartiles = Selection(kind, spread=spread), [0.25, 0.5, 0.75]
-        frame = design.sample(N, 0)
-        errors = effects_and_errors(fit(design, frame, quantiles=quartiles, draws=5000))[1]
-        resamples = (frame.sample(N, replace=True, random_state=seed) for seed in range(replications))
-        refits = [effects_and_errors(fit(design, each, quantiles=quartiles, draws=20))[0] for each in resamples]
-        line(kind, *(f"{ratio:.2f}" for ratio in errors / np.std(refits, axis=0, ddof=1)))
 
 
-def on_frontier(delta, units, seed):
-    options = {"rule": Rule("a + b >= 0", ["a", "b"]), "delta": delta} if delta else {}
-    frame = frontier_sample(units, seed)
-    result = copula_effects(frame, **COLUMNS, grid=39, seed=seed, **options)
-    ate = mean_effects(result)[1]
-    rows = where(result.tidy("quantile_effects"), method="copula", population="all")
-    # The inputs add their own spread to both potential outcomes: a + b is nearly uniform within √2·δ of 0.
-    variance = 2 * delta**2 / 3 if delta else 2
-    truth = 1 + (np.sqrt(4 + variance) - np.sqrt(1 + variance)) * ndtri(rows["quantile"])
-    interval = ate["ci_low"] <= 1 <= ate["ci_high"]
-    return {"n": ate["n"], "bias": ate["estimate"] - 1, "interval": interval, "band": covers(rows, truth)}
+def frontier(units, seed):
+    """At a radius of 0.1, 8% of units are on the frontier, where a + b is nearly uniform within ±0.14."""
+    result = copula_effects(
+        frontier_sample(units, seed), **COLUMNS, rule=Rule("a + b >= 0", ["a", "b"]), delta=0.1, seed=seed
+    )
+    return normal(result, lambda d: d, lambda d: np.sqrt((1 + d) ** 2 + 0.02 / 3))
 
 
-def frontier_row(delta, units, replications):
-    runs = replicate(partial(on_frontier, delta, units), replications)
-    figures = f"{runs['n'].mean():,.0f}", f"{runs['bias'].mean():.3f}", share(runs["interval"]), share(runs["band"])
-    line(delta or "none", replications, *figures)
-
-
-def frontier(replications):
-    columns = ["`delta`", "Replications", "Units used", "Bias of `ate`", "`ate` covered", "Quantile effects covered"]
-    heading("A rule as the instrument", *columns)
-    for delta, units in ((0.25, 20_000), (0.1, 50_000), (0.1, 200_000)):
-        frontier_row(delta, units, replications)
-    frontier_row(None, 4000, replications // 10)
-
-
-PARTS = {"coverage": coverage, "sizes": sizes, "refitting": refitting, "frontier": frontier}
+DESIGNS = {
+    "binary": partial(selection, Selection(spread=1, tilt=0), 5000),
+    **{name: partial(dose, response) for name, response in RESPONSES.items()},
+    "wages": wages,
+    "skewed_dose": skewed_dose,
+    "null_binary": null("binary"),
+    "null_ordered": null("ordered", [[2, 1]]),
+    "null_continuous": null("continuous", arms=3, strength=0.8),
+    "null_censored": null("censored", [[1, 0]]),
+    "frontier": partial(frontier, 50_000),
+}
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or PARTS:
-        PARTS[part](int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    report(DESIGNS, int(sys.argv[1]) if len(sys.argv) > 1 else 300, sys.argv[2:], ["width"])

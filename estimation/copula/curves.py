@@ -38,6 +38,7 @@ class Curve:
     dependence: Floats | None = None  # NaN where it wasn't fitted
     dependence_influence: Floats | None = None
     ample: Flags | bool = True  # the point has units enough to test its dependence
+    doubt: Floats | float = 0.0  # at each point, the standard error of the dependence that the CDF rests on
 
     @property
     def reliable(self) -> Flags:
@@ -108,9 +109,19 @@ class _Track:
             ordered=ordered,
             status=self._status,
             ample=self._ample,
+            doubt=self._doubt(),
             culprits=frozenset(self._culprits),
             dependence=dependence if model.instrumented else None,
             dependence_influence=self._influence[1].T.copy() if model.instrumented else None,
+        )
+
+    def _doubt(self) -> Floats | float:
+        """On Fisher's scale, and at most 1. A point with no dependence of its own takes its neighbours'."""
+        if not len(known := np.flatnonzero(np.abs(self._values[1]) < 1)):
+            return 0.0
+        std_errors = np.array([self._model.sample.groups.std_error(self._influence[1, point]) for point in known])
+        return np.interp(
+            np.arange(len(self._grid)), known, np.minimum(std_errors / (1 - self._values[1, known] ** 2), 1)
         )
 
 

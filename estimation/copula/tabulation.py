@@ -20,6 +20,10 @@ from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.parallel import Mapper
 from dagster_quasi.estimation.results import Check, Rows
 
+# The draws are linear in the data, and the fits bend with the dependence. What that omits grows with the dependence's
+# standard error, so the draws are widened by these multiples of it. They were set by simulation, on 2,000 units.
+CDF_ALLOWANCE, DEPENDENCE_ALLOWANCE = 1.0, 2.0
+
 
 @dataclass(frozen=True)
 class Drawn:
@@ -93,7 +97,8 @@ class Tabulation:
         errors = iter(self._errors([block for pair in blocks for block in pair if block is not None]))
         drawn = {}
         for level, curve in curves.items():
-            cdf = Cdf(values=curve.ordered, errors=next(errors), reliable=curve.reliable, proportions=curve.proportions)
+            widened = next(errors) * (1 + CDF_ALLOWANCE * curve.doubt)
+            cdf = Cdf(values=curve.ordered, errors=widened, reliable=curve.reliable, proportions=curve.proportions)
             potential = Potential(
                 treatment=level,
                 raw=curve.raw[:-1],
@@ -105,7 +110,9 @@ class Tabulation:
             rho, rho_errors = np.full(len(cdf.values), np.nan), 0 * cdf.errors
             if curve.dependence is not None:
                 rho, rho_errors = np.where(curve.reliable, curve.dependence, np.nan), next(errors)
-            drawn[level] = Drawn(curve, potential, np.arctanh(rho), np.nan_to_num(rho_errors / (1 - rho * rho)))
+            fisher_errors = np.nan_to_num(rho_errors / (1 - rho * rho))
+            fisher_errors *= 1 + DEPENDENCE_ALLOWANCE * np.minimum(fisher_errors.std(axis=0), 1)
+            drawn[level] = Drawn(curve, potential, np.arctanh(rho), fisher_errors)
         return drawn
 
     def _dose_response(self, curves: Sequence[Curve]) -> pd.DataFrame:
@@ -161,7 +168,8 @@ class Tabulation:
             for other in curves[1:]:
                 both = np.flatnonzero(curves[0].reliable & other.reliable)
                 gaps.append((other.raw - curves[0].raw)[both])
-                influence.append((other.influence - curves[0].influence)[:, both])
+                allowance = 1 + CDF_ALLOWANCE * np.maximum(other.doubt, curves[0].doubt)
+                influence.append(((other.influence - curves[0].influence)[:, :-1] * allowance)[:, both])
         result = sup_test(np.concatenate(gaps), np.hstack(self._errors(influence)))
         return hypothesis_row(
             "overidentification", result, "Each pair of instrument values gives the same distributions."

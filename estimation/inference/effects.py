@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from dagster_quasi.estimation.inference.bands import (
     SupTest,
@@ -94,7 +95,7 @@ class Tabulator:
         return [
             hypothesis_row("no_effect", *no_effect),
             hypothesis_row("constant_effect", *constant),
-            hypothesis_row("dominance", sup_test(*gaps, one_sided=True), order),
+            hypothesis_row("dominance", sup_test(*_probit_gaps(first.cdf, second.cdf, gaps), one_sided=True), order),
         ]
 
     def range_check(self, subject: str, potentials: Iterable[Potential]) -> Check:
@@ -145,3 +146,16 @@ class Tabulator:
     def _inverted(self, cdf: Cdf, factor: float, critical: float) -> Floats:
         """Return the lower and the upper bounds that a CDF's band puts on `factor` times its quantiles."""
         return np.sort(factor * self.grid.invert(np.stack(cdf.band(critical)), self.request.quantiles)[0], axis=0)
+
+
+def _probit_gaps(first: Cdf, second: Cdf, plain: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """Compare proportions on the probit scale, where their errors aren't skewed in the tails."""
+    if not (first.proportions and second.proportions):
+        return plain
+    inside = np.all([each.reliable & (np.abs(each.values - 0.5) < 0.5 - 1e-4) for each in (first, second)], axis=0)
+    indices = [ndtri(each.values[inside]) for each in (first, second)]
+    errors = [
+        each.errors[:, inside] * np.sqrt(2 * np.pi) * np.exp(index**2 / 2)
+        for each, index in zip((first, second), indices, strict=True)
+    ]
+    return indices[0] - indices[1], errors[0] - errors[1]

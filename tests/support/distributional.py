@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import logit, ndtr, ndtri
 
 COLUMNS = {"outcomes": "y", "treatment": "d", "instrument": "z"}
 KINK_COLUMNS = {"outcomes": "y", "treatment": "d", "running": "x"}
@@ -40,14 +40,14 @@ class Selection:
         }[self.kind]
         return pd.DataFrame({"y": self.effect * d + (1 + self.spread * d) * u + self.tilt * x, "d": d, "z": z, "x": x})
 
-    def _scale(self, d):
+    def scale(self, d):
         return np.hypot(1 + self.spread * d, self.tilt)
 
     def cdf(self, d, y):
-        return ndtr((y - self.effect * d) / self._scale(d))
+        return ndtr((y - self.effect * d) / self.scale(d))
 
     def quantile_effect(self, d, other, quantile):
-        return self.effect + (self._scale(d) - self._scale(other)) / (d - other) * ndtri(quantile)
+        return self.effect + (self.scale(d) - self.scale(other)) / (d - other) * ndtri(quantile)
 
 
 def frontier_sample(n, seed):
@@ -152,3 +152,20 @@ def dose_sample(n, seed, response):
     rng = np.random.default_rng(seed)
     (v, e), z = rng.standard_normal((2, n)), rng.integers(2, size=n)
     return pd.DataFrame({"y": 1 + response(z + v) + 0.5 * v + np.sqrt(0.75) * e, "d": z + v, "z": z})
+
+
+def wage_sample(n, seed):
+    """Whole-number lognormal wages, which training raises by a fifth, in 150 firms that are invited as a whole."""
+    rng = np.random.default_rng(seed)
+    firm, (shock, invited) = rng.integers(150, size=n), (rng.standard_normal(150), rng.integers(2, size=150))
+    v, e = rng.standard_normal((2, n))
+    u, d = -0.3 * v + 0.2 * shock[firm] + np.sqrt(0.87) * e, v + 1.4 * invited[firm] > 0.8
+    return pd.DataFrame({"y": np.round(500 * 1.2**d * np.exp(0.7 * u)), "d": d, "z": invited[firm], "firm": firm})
+
+
+def skewed_dose_sample(n, seed):
+    """A lognormal amount, each unit of which adds 0.5 to an outcome with logistic errors."""
+    rng = np.random.default_rng(seed)
+    (v, e), z = rng.standard_normal((2, n)), rng.integers(2, size=n)
+    d = np.exp(0.6 * (v + z))
+    return pd.DataFrame({"y": 0.5 * d + 0.6 * logit(ndtr(0.4 * v + np.sqrt(0.84) * e)), "d": d, "z": z})

@@ -9,13 +9,13 @@ from typing import Annotated
 
 import typer
 
-from dagster_quasi.pipelines.cli import auditing, checking, reading, running
+from dagster_quasi.pipelines.cli import auditing, checking, reading, running, starting
 from dagster_quasi.pipelines.cli.common import fail
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     running.demo,
-    running.init,
+    starting.init,
     checking.check,
     running.run,
     reading.show,

@@ -1,4 +1,4 @@
-"""The commands that start, run and serve a study."""
+"""The commands that run and serve a study."""
 
 import os
 import shlex
@@ -14,23 +14,6 @@ from dagster_quasi.pipelines.cli.common import DataOption, ResultsOption, StudyA
 DaskOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Score and bootstrap on the Dask cluster with this scheduler.")
 ]
-
-
-def init(
-    template: Annotated[
-        str, typer.Argument(metavar="TEMPLATE", help="cares, threshold, model, comonotone, copula or kink.")
-    ],
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
-) -> None:
-    """Start a study from a template."""
-    from dagster_quasi.pipelines.templates import write_template
-
-    print(write_template(template, folder))
-    data, command = folder / "data", f"quasi run {shlex.quote(str(folder))}"
-    if any(data.iterdir()):
-        tell(f"{data} holds generated data, to be replaced by yours. Next: {command}")
-    else:
-        tell(f"Put each release of your files in a folder of its own under {data}. Then: {command}")
 
 
 def run(

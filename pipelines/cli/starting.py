@@ -1,0 +1,70 @@
+"""`quasi init`: a new study, from a template or from the user's own table."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.pipelines.cli.common import tell
+from dagster_quasi.pipelines.templates import template_names, write_template
+
+USAGE = "Write `quasi init --from FILE DIR`, or `quasi init TEMPLATE DIR`."
+
+
+def init(
+    template: Annotated[
+        str | None, typer.Argument(metavar="[TEMPLATE]", help=f"Without --from: {', '.join(template_names())}.")
+    ] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="DIR")] = None,
+    table: Annotated[Path | None, typer.Option("--from", metavar="FILE", help="Your table: one row a unit.")] = None,
+    rule: Annotated[str | None, typer.Option(metavar="SQL", help="Who is recommended, as `score >= 50`.")] = None,
+    outcome: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="May be repeated.")] = None,
+    treatment: Annotated[str | None, typer.Option(metavar="COLUMN", help="Who really got it.")] = None,
+    vintage: Annotated[str | None, typer.Option(metavar="V", help="The name of this release of the data.")] = None,
+) -> None:
+    """Start a study from your own table, or from a template."""
+    if table is not None:
+        if template is None or folder is not None:
+            raise InputError("with a table, give only the new folder.", USAGE, key="--from")
+        _from_table(table, Path(template), rule, outcome or [], treatment, vintage)
+    elif any(each is not None for each in (rule, outcome or None, treatment, vintage)):
+        raise InputError("--rule, --outcome, --treatment and --vintage go with --from.", USAGE)
+    elif template is None or folder is None:
+        raise InputError("The new study needs a folder, and something to start from.", USAGE)
+    else:
+        _announce(write_template(template, folder))
+        if any((data := folder / "data").iterdir()):
+            tell(f"{data} holds generated data, to be replaced by yours. Next: {_run(folder)}")
+        else:
+            tell(f"Put each release of your files in a folder of its own under {data}. Then: {_run(folder)}")
+
+
+def _from_table(
+    table: Path, folder: Path, rule: str | None, outcomes: list[str], treatment: str | None, vintage: str | None
+) -> None:
+    from dagster_quasi.pipelines.starting.draft import Draft
+
+    draft = Draft.of(table, rule, outcomes, treatment)
+    _announce(draft.write(folder, vintage))
+    found = f"The id is {draft.id}." if draft.id else "No column is an id, so units go by their row."
+    tell(found + (f" The rule's inputs are {', '.join(draft.inputs)}." if draft.inputs else ""))
+    if draft.lacks:
+        tell(f"Fill in {' and '.join(f'`{key}`' for key in draft.lacks)} there. Then: {_run(folder)}")
+    else:
+        tell(f"Next: {_run(folder)}")
+
+
+def _run(folder: Path) -> str:
+    return f"quasi run {shlex.quote(str(folder))}"
+
+
+def _announce(study: Path) -> None:
+    """Put the JSON Schema beside the new file, where editors look for it, and print the file's path."""
+    from dagster_quasi.assets.study.json_schema import SCHEMA_FILE, schema_text
+
+    if not (schema := study.with_name(SCHEMA_FILE)).exists():
+        schema.write_text(schema_text(), encoding="utf-8")
+    study.write_bytes(f"# yaml-language-server: $schema={SCHEMA_FILE}\n".encode() + study.read_bytes())
+    print(study)

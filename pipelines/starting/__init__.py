@@ -1,0 +1,1 @@
+"""Starting a study from the user's own table."""

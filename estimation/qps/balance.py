@@ -1,126 +1,117 @@
-"""Placebo regressions: what the recommendation can't have caused shouldn't differ with it on the frontier."""
+"""What the decision can't have caused shouldn't differ with it: covariates, and whether a unit has an outcome."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from dagster_quasi.estimation.boundary.fit import Effect
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.checks import p_words
-from dagster_quasi.estimation.inference.clustering import cluster_sums
-from dagster_quasi.estimation.inference.normal import normal_inference
-from dagster_quasi.estimation.inference.regression import Projection
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
-from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, delta_label
+from dagster_quasi.estimation.inference.joint import wald_test
+from dagster_quasi.estimation.inference.normal import two_sided_p
+from dagster_quasi.estimation.inference.sample import Flags, Floats
+from dagster_quasi.estimation.qps.comparisons import Comparison
+from dagster_quasi.estimation.qps.methods import Method, Regression, joint_covariance
+from dagster_quasi.estimation.qps.specification import BOUNDARY, DESIGN, TEST_LEVEL, delta_label
 from dagster_quasi.estimation.results import Check
 
 Row = dict[str, Any]
 
 
-def _difference(
-    sample: Sample, values: Floats, rows: Codes, instrument: Floats | None = None, controls: Sequence[Floats] = ()
-) -> Row:
+def _difference(method: Method, comparison: Comparison, values: Floats) -> tuple[Effect | None, Row]:
     try:
-        fit = sample.fit(rows, values, sample.recommended, instrument, controls)
+        effect = method.difference(comparison, values)
     except NotEstimable:
-        return {"difference": np.nan, "std_error": np.nan, "p_value": np.nan, "n": len(rows)}
-    p_value = normal_inference(fit.estimate, fit.std_error, 0.95)["p_value"]
-    if fit.std_error == 0 and fit.estimate != 0:  # the variable is the recommendation itself
-        p_value = 0.0
-    return {"difference": fit.estimate, "std_error": fit.std_error, "p_value": p_value, "n": fit.n}
+        n = len(method.rows(comparison, values)) if isinstance(method, Regression) else 0
+        return None, {"difference": np.nan, "std_error": np.nan, "p_value": np.nan, "n": n}
+    fit = effect.fit
+    # With no error, the variable is the decision itself, or doesn't differ at all.
+    p_value = two_sided_p(fit.estimate / fit.std_error) if fit.std_error > 0 else 0.0 if fit.estimate else np.nan
+    row = {"difference": fit.estimate, "std_error": fit.std_error, "p_value": p_value, "n": fit.n}
+    return effect, row | ({"bandwidth": effect.windows.line} if effect.windows else {})
 
 
-def _corrected_difference(sample: Sample, ball: Ball, values: Floats) -> Row:
-    rows = np.flatnonzero(sample.decided & ball.wide_frontier & ~np.isnan(values))
-    return _difference(sample, values, rows, sample.recommended[rows] - ball.corrected_score(rows))
-
-
-def balance_rows(sample: Sample, ball: Ball | None) -> list[Row]:
-    """Compare the arms on the frontier given the score, or with no `ball`, over all units."""
-    table = []
+def plain_rows(method: Regression, comparison: Comparison) -> list[Row]:
+    """Return the paper's rows: given the score on the frontier or, with no δ, over all units."""
+    sample, table = method.sample, []
     for name in sample.specification.balance:
         values = sample.column(name, "balance")
-        present = sample.decided & ~np.isnan(values)
-        rows = np.flatnonzero(present & ball.frontier if ball else present)
-        row = {"covariate": name, "delta": ball.delta if ball else None}
-        row |= _difference(sample, values, rows, controls=[ball.score] if ball else [])
-        row["control_mean"] = sample.mean(values, rows[sample.recommended[rows] == 0])
+        effect, row = _difference(method, comparison, values)
+        rows = effect.rows if effect else method.rows(comparison, values)
+        row["control_mean"] = sample.mean(values, rows[comparison.decision[rows] == 0])
         row["sd"] = float(values[rows].std(ddof=1)) if len(rows) > 1 else np.nan
-        if ball:
-            row |= {f"corrected_{key}": value for key, value in _corrected_difference(sample, ball, values).items()}
-        table.append(row)
+        table.append({"design": DESIGN, "covariate": name, "delta": method.delta} | row)
     return table
 
 
-def joint_balance(sample: Sample, ball: Ball, rows: list[Row]) -> Row:
-    """Test the corrected differences of `rows` all at once, by a robust Wald test on the stacked regressions."""
-    test: Row = {
-        "design": DESIGN,
-        "test": "joint_balance",
-        "delta": ball.delta,
-        "null": "On the frontier, no covariate differs with the recommendation.",
-        "statistic": np.nan,
-        "p_value": np.nan,
-    }
-    varying = [row for row in rows if row["corrected_std_error"] > 0]
-    if any(row["corrected_std_error"] == 0 and row["corrected_p_value"] == 0 for row in rows):
-        return test | {"p_value": 0.0}
-    if not varying:
-        return test
-    frontier = np.flatnonzero(sample.decided & ball.wide_frontier)
-    influence = np.zeros((len(frontier), len(varying)), order="F")
-    for position, row in enumerate(varying):
-        values = sample.column(row["covariate"], "balance")
-        present = ~np.isnan(values[frontier])
-        influence[present, position] = _influence(sample, ball, values, frontier[present], row["corrected_difference"])
-    influence = cluster_sums(influence, sample.sampling.take(frontier).clusters)
-    covariance = influence.T @ influence
-    spread = np.sqrt(np.diag(covariance))
-    # Covariates that repeat each other, such as a full set of shares, count once.
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = variances > 1e-9
-    if len(influence) <= kept.sum() + 1:
-        return test
-    ratios = np.array([row["corrected_difference"] / row["corrected_std_error"] for row in varying])
-    statistic = float(((ratios @ axes[:, kept]) ** 2 / variances[kept]).sum())
-    return test | {"statistic": statistic, "p_value": float(special.chdtrc(kept.sum(), statistic))}
+@dataclass(frozen=True)
+class Balance:
+    """Each covariate's difference by one method, and the test of all at once."""
+
+    method: Method
+    rows: Mapping[str, Row]
+    test: Row
+
+    @classmethod
+    def of(cls, method: Method, comparison: Comparison) -> "Balance":
+        sample = method.sample
+        found = {
+            name: _difference(method, comparison, sample.column(name, "balance"))
+            for name in sample.specification.balance
+        }
+        rows = {name: row for name, (_, row) in found.items()}
+        varying = [effect for effect, _ in found.values() if effect and effect.fit.std_error > 0]
+        statistic = p_value = np.nan
+        if any(row["std_error"] == 0 and row["p_value"] == 0 for row in rows.values()):
+            p_value = 0.0
+        elif varying:
+            estimates = np.array([effect.fit.estimate for effect in varying])
+            wald, freedom, chance = wald_test(estimates, joint_covariance(sample, varying))
+            widest = max((effect.rows for effect in varying), key=len)
+            if (sample.clusters.take(widest).fewest if sample.clusters.ways else len(widest)) > freedom + 1:
+                statistic, p_value = wald, chance
+        null = f"{_where(method).capitalize()}, no covariate differs with the recommendation."
+        test = {"design": DESIGN, "test": "joint_balance", "delta": method.delta, "null": null}
+        return cls(method, rows, test | {"statistic": statistic, "p_value": p_value})
+
+    def add_to(self, table: list[Row], prefix: str) -> None:
+        for row in table:
+            row |= {f"{prefix}_{key}": value for key, value in self.rows[row["covariate"]].items()}
+
+    def check(self) -> Check:
+        where, p_value = _where(self.method, exact=True), self.test["p_value"]
+        if all(row["std_error"] == 0 and row["difference"] == 0 for row in self.rows.values()):
+            return Check("joint_balance", "covariates", "pass", None, f"No covariate varies on its own {where}.")
+        if np.isnan(p_value):
+            message = f"Balance can't be tested {where}: too few units or clusters have covariates that vary."
+            return Check("joint_balance", "covariates", "warn", None, f"{message} List fewer covariates.")
+        message = f"The joint test of balance {where} has {p_words(p_value)}."
+        if warn := p_value < TEST_LEVEL:
+            worst = min(self.rows, key=lambda name: np.nan_to_num(self.rows[name]["p_value"], nan=1.0))
+            message += (
+                f" {worst!r} differs most. Check that the covariates precede the decision, and that no other programme "
+                "shares the boundary."
+            )
+        return Check.verdict("joint_balance", "covariates", warn=warn, value=p_value, message=message)
 
 
-def _influence(sample: Sample, ball: Ball, values: Floats, rows: Codes, difference: float) -> Floats:
-    projection = Projection(len(rows), weights=sample.sampling.take(rows).weights)
-    decision = sample.recommended[rows]
-    instrument = projection.residual(decision - ball.corrected_score(rows))
-    errors = projection.residual(values[rows] - difference * decision)
-    return instrument * errors / (instrument @ projection.residual(decision))
+def _where(method: Method, exact: bool = False) -> str:
+    if method.delta is not None:
+        return f"at {delta_label(method.delta)}" if exact else "on the frontier"
+    return "at the boundary" if method.name == BOUNDARY else "among the randomized units"
 
 
-def balance_check(test: Row, rows: list[Row]) -> Check:
-    where, p_value = delta_label(test["delta"]), test["p_value"]
-    if np.isnan(p_value):
-        message = f"Balance can't be tested at {where}: too few frontier units or clusters have covariates that vary."
-        return Check("joint_balance", "covariates", "warn", None, f"{message} Use a larger δ, or fewer covariates.")
-    message = f"The joint test of balance at {where} has {p_words(p_value)}."
-    if warn := p_value < TEST_LEVEL:
-        worst = min(rows, key=lambda row: np.nan_to_num(row["corrected_p_value"], nan=1.0))
-        message += (
-            f" {worst['covariate']!r} differs most. Check that the covariates precede the decision, that no other "
-            "programme shares the boundary, and whether the difference remains at a smaller δ."
-        )
-    return Check.verdict("joint_balance", "covariates", warn=warn, value=p_value, message=message)
-
-
-def attrition_check(sample: Sample, ball: Ball, outcome: str, missing: Flags) -> Check:
-    """Ask whether the recommendation changes the chance that a frontier unit has an outcome at all."""
-    frontier = sample.decided & ball.wide_frontier
-    lost = [int((frontier & missing & (sample.recommended == arm)).sum()) for arm in (1, 0)]
-    if not any(lost):
-        return Check("differential_attrition", outcome, "pass", None, "No unit on the frontier lacks the outcome.")
-    sizes = [int((frontier & (sample.recommended == arm)).sum()) for arm in (1, 0)]
-    found = _corrected_difference(sample, ball, missing.astype(np.float64))
+def attrition_check(method: Method, comparison: Comparison, outcome: str, missing: Flags) -> Check:
+    """Ask whether the recommendation changes the chance that a unit has an outcome at all."""
+    effect, found = _difference(method, comparison, missing.astype(np.float64)) if missing.any() else (None, {})
+    if effect is None or not missing[effect.rows].any():
+        return Check("differential_attrition", outcome, "pass", None, f"No unit {_where(method)} lacks the outcome.")
+    chosen, lacking = comparison.decision[effect.rows] == 1, missing[effect.rows]
     message = (
-        f"On the frontier at {delta_label(2 * ball.delta)}, {lost[0]:,} of {sizes[0]:,} recommended units and "
-        f"{lost[1]:,} of {sizes[1]:,} others lack the outcome."
+        f"Of the units compared, {(chosen & lacking).sum():,} of {chosen.sum():,} recommended units and "
+        f"{(~chosen & lacking).sum():,} of {(~chosen).sum():,} others lack the outcome."
     )
     if not np.isnan(found["p_value"]):
         message += f" The recommendation moves that share by {found['difference']:+.3f} ({p_words(found['p_value'])})."

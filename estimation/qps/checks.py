@@ -1,154 +1,196 @@
-"""Checks on the frontier and the inputs, and the test for manipulation."""
+"""Checks on a headline. What concerns only another row is a note on that row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dagster_quasi.estimation.inference.checks import few_clusters, p_words
-from dagster_quasi.estimation.inference.clustering import cluster_sums
+from dagster_quasi.estimation.boundary.density import DensityJump
+from dagster_quasi.estimation.boundary.fit import Boundary, Effect
+from dagster_quasi.estimation.boundary.jump import Jump
+from dagster_quasi.estimation.boundary.sides import Side
+from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.checks import WEAK_F, complete_rows, few_clusters, p_words
 from dagster_quasi.estimation.inference.normal import two_sided_p
 from dagster_quasi.estimation.inference.sample import Flags, Floats
-from dagster_quasi.estimation.qps.sample import DESIGN, TEST_LEVEL, Ball, Sample, between, delta_label
+from dagster_quasi.estimation.qps.estimates import Estimate
+from dagster_quasi.estimation.qps.methods import BoundaryMethod, disagreement
+from dagster_quasi.estimation.qps.sample import StudySample
+from dagster_quasi.estimation.qps.specification import DESIGN, TEST_LEVEL
 from dagster_quasi.estimation.results import Check
 
 CHECKS = (
     *("dropped_rows", "not_estimable", "weak_first_stage", "differential_attrition", "small_frontier"),
     *("mass_points", "input_scale", "manipulation"),
 )
-MANIPULATION_DELTA = 0.1
-LEAST_FRONTIER, LEAST_IN_ARM = 100, 20
-LEAST_DISTINCT, LEAST_HEAP, HEAP_SHARE, HEAP_HEIGHT = 20, 10, 0.02, 3
-STRETCH = 2
-# Below this, ML − p* is the curvature of a smooth rule, whose tiny but steady mean says nothing of the density.
-_LEAST_JUMP = 0.01
-_CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th percentiles
+LEAST_IN_ARM, LEAST_EVENTS, LEAST_DISTANCES = 20, 10, 10
+_LEAST_HEAP, _HEAP_SHARE, _HEAP_HEIGHT = 10, 0.01, 3
+_DISAGREEING = 2.576  # a t-ratio: these checks come on top of the tests at 5%
 
 
-def frontier_check(sample: Sample, ball: Ball) -> Check:
-    used = between(ball.score, sample.specification.trim)
-    size = int(used.sum())
-    arms = [int((used & (sample.recommended == arm)).sum()) for arm in (1, 0)]
-    message = f"{size:,} units are on the frontier: {arms[0]:,} recommended and {arms[1]:,} not."
-    if warn := size < LEAST_FRONTIER or min(arms) < LEAST_IN_ARM:
-        message += (
-            f" Normal intervals need about {LEAST_FRONTIER}, with {LEAST_IN_ARM} in each arm. Rely on a larger δ."
-        )
-    return Check.verdict("small_frontier", delta_label(ball.delta), warn=warn, value=size, message=message)
+def as_note(check: Check) -> Check:
+    """Keep a finding that doesn't bear on the headline, without its warning."""
+    passed = replace(check, status="pass", message=f"Not about the headline. {check.message}")
+    return passed if check.status == "warn" else check
 
 
-def cluster_checks(sample: Sample, ball: Ball) -> list[Check]:
-    clusters, name = sample.sampling.clusters, sample.specification.cluster
-    if clusters is None or name is None:
-        return []
-    return few_clusters(name, clusters[sample.decided & ball.wide_frontier])
+def losses(headline: Estimate, values: Floats) -> Check:
+    sample, comparison = headline.method.sample, headline.comparison
+    names = sample.specification
+    reasons = {f"lack {headline.outcome!r}": np.isnan(values)}
+    undecided = np.isnan(sample.placed("above") if names.rule.stepped else sample.recommended)
+    if names.treatment != "recommended":
+        reasons[f"lack the treatment {names.treatment!r}"] = np.isnan(comparison.treatment)
+    reasons |= sample.uncontrolled | sample.unusable | {"have no decision": undecided}
+    return complete_rows(headline.outcome, len(values), reasons)[1]
 
 
-def unscored_check(unscored: dict[float, int], total: int) -> Check:
-    fewest, most = min(unscored.values()), max(unscored.values())
-    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}, depending on δ,"
-    message = (
-        f"{count} of {total:,} units have no score, because the rule is NULL somewhere in their ball: a column that "
-        "it needs is missing, or a function is undefined there. They are left out of the frontier on both sides."
-    )
-    passed = f"All {total:,} units have a score."
-    return Check.verdict("dropped_rows", "QPS scores", warn=most > 0, value=most, message=message if most else passed)
-
-
-def input_checks(sample: Sample, ball: Ball, near: Flags) -> list[Check]:
-    """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
-    # Only on the boundary itself is a score the same at every radius, yet not the rule's own value.
-    on_boundary = (np.abs(ball.score - ball.wide_score) < 1e-9) & (
-        np.abs(ball.score - sample.probability) > _LEAST_JUMP
-    )
-    # All such units count on one side, which shows once they rival the frontier's sampling noise.
-    too_many = max(LEAST_HEAP / 2, np.sqrt(ball.frontier.sum()) / 2)
-    checks = []
-    for name, scale in sample.specification.scales.items():
-        values = sample.input(name)
-        present = ~np.isnan(values)
-        # A coarse input can leave the frontier empty, and that is the thing to report.
-        close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
-        smoothness = _mass_points(name, values[close])
-        if smoothness.status == "pass":  # a heap on the cutoff is bunching, which moving the cutoff would only hide
-            smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or smoothness
-        checks += [smoothness, _input_scale(name, values[present], scale)]
-    return checks
-
-
-def _tied_with_cutoff(name: str, values: Floats, too_many: float) -> Check | None:
-    levels, counts = np.unique(values, return_counts=True)
-    if not len(counts) or counts.max() < max(too_many, len(values) / 4):
-        return None
-    message = (
-        f"{counts.max():,} units sit exactly on the boundary, at {name!r} = {levels[counts.argmax()]:g}, and "
-        "all count on one side. If the input moves in steps, write the cutoff half-way between two of its values "
-        "(`>= 59.5` for `>= 60`), which gives the same decisions; with few steps, hold it fixed instead."
-    )
-    return Check("mass_points", name, "warn", float(counts.max()), message)
-
-
-def _mass_points(name: str, values: Floats) -> Check:
-    levels, counts = np.unique(values, return_counts=True)
-    padded = np.pad(counts, 1)
-    towering = counts > HEAP_HEIGHT * np.maximum(padded[:-2], padded[2:])
-    heaps = np.flatnonzero(towering & (counts >= max(LEAST_HEAP, HEAP_SHARE * len(values))))
-    message = f"Near the boundary, {len(values):,} units have {len(levels):,} distinct values of {name!r}."
-    coarse = len(levels) < min(LEAST_DISTINCT, len(values) / 2)
-    if len(heaps):
-        heap = heaps[counts[heaps].argmax()]
-        message += f" {counts[heap]:,} of them are heaped at {levels[heap]:g}."
-    if warn := coarse or len(heaps) > 0:
-        message += (
-            " The method needs a smooth density there. Use a finer measure, leave out heaped or filled-in values, or "
-            "remove it from `inputs` to hold it fixed."
-        )
-    share = counts.max() / len(values) if len(values) else None
-    return Check.verdict("mass_points", name, warn=warn, value=share, message=message)
-
-
-def _input_scale(name: str, values: Floats, scale: float) -> Check:
-    if len(values) < LEAST_DISTINCT:
-        return Check("input_scale", name, "pass", None, f"Too few units have {name!r} to judge its scale.")
-    low, high = np.quantile(values, [0.05, 0.95])
-    spread = float(values[(values >= low) & (values <= high)].std()) / _CENTRAL_NORMAL_SD
-    message = f"{name!r} is scaled by {scale:.4g}; its central 90% implies a standard deviation of {spread:.4g}."
-    if warn := scale > STRETCH * spread:
-        message += (
-            " So the ball reaches much further along it than δ suggests, and the selected δ may be too large. Where "
-            "outliers are the cause, set `scale: iqr`; or give a number for each input."
-        )
-    return Check.verdict("input_scale", name, warn=warn, value=scale / spread if spread else None, message=message)
-
-
-def manipulation_test(sample: Sample, ball: Ball) -> dict[str, Any]:
-    """Test for a jump in the inputs' density: the mean of ML − p* is of order δ⁴ without one, and δ with one."""
-    rows = np.flatnonzero(~np.isnan(ball.score) & ~np.isnan(ball.wide_score) & sample.sampling.usable)
-    moments = sample.probability[rows] - ball.corrected_score(rows)
-    statistic = np.nan
-    if len(rows) > 1 and np.abs(moments).max() > _LEAST_JUMP:
-        sums = cluster_sums(moments - moments.mean(), sample.sampling.take(rows).clusters)
-        if len(sums) > 1 and sums.any():
-            statistic = float(moments.sum() / np.sqrt((sums @ sums) * len(sums) / (len(sums) - 1)))
-    return {
-        "design": DESIGN,
-        "test": "manipulation",
-        "delta": ball.delta,
-        "statistic": statistic,
-        "p_value": two_sided_p(statistic),
-        "null": "The density of the inputs is smooth across the rule's boundary.",
+def distances_check(sample: StudySample, used: int) -> Check:
+    distance, donut = sample.placed("distance"), sample.specification.donut
+    counts = {
+        "are out of its reach": np.isinf(distance).sum(),
+        "have no distance (an input is missing, or the probability is ½)": np.isnan(distance).sum(),
+        "are in the donut": (np.abs(distance) < donut).sum(),
     }
+    left_out = "; ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+    message = f"{used:,} of {len(distance):,} units are placed against the boundary" + (
+        f"; {left_out}." if left_out else "."
+    )
+    return Check("dropped_rows", "distances", "pass", float(sum(counts.values())), message)
 
 
-def manipulation_check(test: dict[str, Any], on_inputs: Sequence[Check]) -> Check:
-    p_value = test["p_value"]
-    if np.isnan(p_value):
-        message = f"The rule makes no jump within {2 * test['delta']:g} of a unit, so there is nothing to test."
-        return Check("manipulation", "inputs", "pass", None, message)
-    message = f"The test for a jump in the inputs' density at the boundary has {p_words(p_value)}."
+def headline_checks(headline: Estimate, wanted: Estimate | None) -> Iterator[Check]:
+    """`wanted` is the row that would have been the headline, if it could be formed."""
+    outcome, row = headline.outcome, headline.row
+    if headline.effect is None:
+        message = f"There is no headline: {headline.problem}. Check the rule, and the columns' missing values."
+        yield Check("not_estimable", outcome, "warn", 1.0, message)
+        return
+    message = "The headline could be formed."
+    if wanted:
+        message = (
+            f"There is no boundary estimate, because {wanted.problem}. The headline is {headline.method.label}, which "
+            "is biased if the outcome slopes near the boundary. Use a finer measure of the inputs if you have one."
+        )
+    yield Check.verdict("not_estimable", outcome, warn=wanted is not None, value=wanted is not None, message=message)
+    strength = row["first_stage_f"]
+    if np.isnan(strength):
+        yield Check("weak_first_stage", outcome, "pass", None, "The recommendation determines the treatment.")
+    else:
+        message = f"The headline's first-stage F is {strength:.1f}."
+        if warn := strength < WEAK_F:
+            message += (
+                f" That is under {WEAK_F}: report the Anderson–Rubin set (ar_low, ar_high, ar_shape) in place of the "
+                "usual interval."
+            )
+        yield Check.verdict("weak_first_stage", outcome, warn=warn, value=strength, message=message)
+    if headline.method.sample.specification.controls:
+        dropped = ", ".join(map(repr, headline.collinear))
+        message = (
+            f"The headline leaves out {dropped}: constant among its units, or collinear with its other terms. Remove "
+            "it from `controls`."
+        )
+        message = message if dropped else "The headline uses every control."
+        yield Check.verdict(
+            "collinear_controls", outcome, warn=bool(dropped), value=len(headline.collinear), message=message
+        )
+
+
+def cluster_checks(sample: StudySample, effects: list[Effect]) -> Iterator[Check]:
+    for name, codes in zip(sample.specification.cluster, sample.clusters.ways, strict=True):
+        found = [check for effect in effects for check in few_clusters(name, codes[effect.rows])]
+        yield from sorted(found, key=lambda check: check.value or 0)[:1]
+
+
+def size_check(found: Estimate, values: Floats, boundary: Boundary | None) -> Check:
+    """Are there enough units on both sides, and enough events of a rare outcome, for a normal interval?"""
+    assert found.effect is not None
+    rows, weights = found.effect.rows, found.method.sample.weights
+    if boundary and found.effect.windows:
+        arms = [side.rows[: side.count(found.effect.windows.line)] for side in boundary.sides]
+    else:
+        arms = [rows[found.comparison.decision[rows] == arm] for arm in (1, 0)]
+    sizes = [len(arm) if weights is None else weights[arm].sum() ** 2 / (weights[arm] ** 2).sum() for arm in arms]
+    message = f"The estimate rests on {len(arms[0]):,} units on the recommended side and {len(arms[1]):,} on the other."
+    # If most of a side's units share one value, it is the median of any spread of them.
+    events = sum(np.count_nonzero(values[arm] != np.median(values[arm[:: 1 + len(arm) // 999]])) for arm in arms)
+    rare = events < LEAST_EVENTS and not (found.error == 0 and found.effect.fit.estimate != 0)
+    if few := min(sizes) < LEAST_IN_ARM:
+        message += "" if weights is None else f" Their weights make them worth {sizes[0]:.0f} and {sizes[1]:.0f}."
+        message += (
+            f" With under {LEAST_IN_ARM} on a side the interval is too short. Pool more data, or don't rely on it."
+        )
+    elif rare:
+        message += (
+            f" Under {LEAST_EVENTS} of them differ from the usual value of the outcome, so the interval is too short. "
+            "Use a less rare outcome, or pool more data."
+        )
+    return Check.verdict("small_frontier", found.outcome, warn=few or rare, value=min(sizes), message=message)
+
+
+def _heaped(side: Side, window: float) -> Flags:
+    count = side.count(window)
+    repeats = np.diff(np.flatnonzero(side.firsts[:count]), append=count)
+    padded = np.pad(repeats, 1)
+    towering = repeats > np.maximum(
+        _HEAP_HEIGHT * np.maximum(padded[:-2], padded[2:]), max(_LEAST_HEAP, _HEAP_SHARE * count)
+    )
+    return np.pad(np.repeat(towering, repeats), (0, len(side.rows) - count))
+
+
+def heap_check(found: Estimate, values: Floats, boundary: Boundary) -> Check:
+    """Heaps do no harm unless the units on them differ, and whole numbers none unless they are few."""
+    assert found.effect is not None and found.effect.windows is not None
+    sides, windows, subject = boundary.sides, found.effect.windows, f"distance, for {found.outcome}"
+    if (fewest := min(side.distinct for side in sides)) < LEAST_DISTANCES:
+        message = (
+            f"One side has only {fewest} distinct distances from the boundary, so the estimate rests on the shape of "
+            "the curve between them. Use a finer measure if you have one, and read the boundary plot."
+        )
+        return Check("mass_points", subject, "warn", float(fewest), message)
+    repeated = any(side.distinct < len(side.rows) - _LEAST_HEAP + 1 for side in sides)
+    heaped = sum(int(_heaped(side, windows.widest).sum()) for side in sides) if repeated else 0
+    if not heaped:
+        return Check("mass_points", subject, "pass", 0.0, "No units are heaped near the boundary.")
+    message = f"{heaped:,} units near the boundary lie on heaps."
+    try:
+        jump = Jump(sides.ignoring(lambda side: _heaped(side, windows.widest)), windows)
+        without = boundary.effect(values, found.comparison.treatment, jump)
+    except NotEstimable:
+        return Check("mass_points", subject, "pass", float(heaped), f"{message} Too few lie between them to compare.")
+    message += f" Without them the estimate is {without.fit.estimate:.4g} ({without.fit.std_error:.3g})."
+    if warn := abs(disagreement(found.method.sample, found.effect, without)) > _DISAGREEING:
+        message += " They differ from their neighbours. Leave out rounded or filled-in values, or set a `donut`."
+    return Check.verdict("mass_points", subject, warn=warn, value=heaped, message=message)
+
+
+def distance_choice(found: Estimate, values: Floats, second: BoundaryMethod) -> Check:
+    """Where margin and search are a close call, compare their estimates."""
+    assert found.effect is not None
+    try:
+        other = second.effect(found.comparison, values)
+    except NotEstimable as reason:
+        return Check("distance_choice", found.outcome, "pass", None, f"The other distance gives no estimate: {reason}.")
+    message = (
+        "The model's score is neither plainly fine nor plainly coarse, so both its margin and a search were tried. The "
+        f"one not chosen gives {other.fit.estimate:.4g} ({other.fit.std_error:.3g})."
+    )
+    ratio = disagreement(second.sample, found.effect, other)
+    if warn := abs(ratio) > _DISAGREEING:
+        message += " They disagree. Report both: each weights the parts of the boundary in its own way."
+    return Check.verdict("distance_choice", found.outcome, warn=warn, value=other.fit.estimate, message=message)
+
+
+def density_test(density: DensityJump) -> tuple[dict[str, Any], Check]:
+    p_value = two_sided_p(density.statistic)
+    message = f"The test for a jump in the density of units at the boundary has {p_words(p_value)}."
     if warn := p_value < TEST_LEVEL:
-        side = "recommended" if test["statistic"] > 0 else "other"
-        message += f" Too many units lie just on the {side} side. Find out whether units could move their inputs."
-    if doubts := sorted({check.check for check in on_inputs if check.status == "warn"}):
-        message += f" It can't be trusted here: see the warning from {' and '.join(doubts)}."
-    return Check.verdict("manipulation", "inputs", warn=warn, value=p_value, message=message)
+        message += (
+            f" Too many lie just on the {'recommended' if density.statistic > 0 else 'other'} side. Find out whether "
+            "units could move their inputs, or values were rounded onto the cutoff; then see the `donut` row of "
+            "`robustness`."
+        )
+    null = "The density of the distance has no jump at the boundary."
+    test = {"design": DESIGN, "test": "manipulation", "statistic": density.statistic, "p_value": p_value, "null": null}
+    return test, Check.verdict("manipulation", "inputs", warn=warn, value=p_value, message=message)

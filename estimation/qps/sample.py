@@ -1,45 +1,21 @@
-"""What the estimates and tests read: the study's choices, and its columns as arrays."""
+"""What the estimates and tests read: a study's columns, distances and scores, as arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from dagster_quasi.estimation.distances.measure import Distances
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.inference.normal import require_level
-from dagster_quasi.estimation.inference.regression import IVFit, instrumental_fit
+from dagster_quasi.estimation.frames import is_categorical, level_codes
+from dagster_quasi.estimation.inference.clustering import Clusters
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, numeric
-from dagster_quasi.estimation.rules.rule import Rule
+from dagster_quasi.estimation.qps.specification import Specification
+from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.scores.scales import input_values
-
-DESIGN = "qps"
-TEST_LEVEL = 0.05
-
-
-@dataclass(frozen=True, kw_only=True)
-class Specification:
-    """The columns and options of one analysis. `scales` are those with which the scores were computed."""
-
-    outcomes: Sequence[str]
-    treatment: str
-    deltas: Sequence[float]
-    scales: Mapping[str, float]
-    balance: Sequence[str] = ()
-    controls: Sequence[str] = ()
-    cluster: str | None = None
-    weights: str | None = None
-    trim: float = 0.0
-    policies: Mapping[str, Rule] = field(default_factory=dict)
-    level: float = 0.95
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.trim < 0.5:
-            raise InputError(f"trim: {self.trim} must be at least 0 and under 0.5.")
-        require_level(self.level)
-        if not self.outcomes:
-            raise InputError("outcomes: name at least one column.")
 
 
 @dataclass(frozen=True)
@@ -58,7 +34,7 @@ class Ball:
     def wide_frontier(self) -> Flags:
         return between(self.wide_score) & ~np.isnan(self.score)
 
-    def corrected_score(self, rows: Codes) -> Floats:
+    def corrected_score(self, rows: Codes | slice) -> Floats:
         """Cancel the δ² term of the ball's mean, by Richardson's extrapolation."""
         return (4 * self.score[rows] - self.wide_score[rows]) / 3
 
@@ -67,14 +43,37 @@ def between(values: Floats, margin: float = 0.0) -> Flags:
     return (values > margin) & (values < 1 - margin)
 
 
+def upper_share(own: Floats, higher: Floats, above: Flags) -> Floats:
+    """Turn the shares of a unit's own tier, and of those above it, into the share past its nearest step."""
+    return np.where(above, np.round(own + higher, 14), higher)
+
+
 @dataclass(frozen=True)
-class Sample:
-    """`load` returns a frame with at least the columns asked for, so a large panel never has to be in memory whole."""
+class StudySample:
+    """`load` returns a frame with at least the columns asked for, so a large panel never has to be in memory whole.
+
+    With tiers, `probability` and `recommended` say whether a unit is above its nearest step.
+    """
 
     load: Callable[[Sequence[str]], pd.DataFrame]
     specification: Specification
     probability: Floats
     recommended: Floats
+    distances: Distances
+
+    @classmethod
+    def of(
+        cls,
+        load: Callable[[Sequence[str]], pd.DataFrame],
+        specification: Specification,
+        probability: Floats,
+        recommended: Floats,
+        distances: Distances,
+    ) -> "StudySample":
+        if specification.rule.stepped:
+            table = distances.table
+            probability = recommended = dialect.floats(table["above"]) + 0 * dialect.floats(table["upper"])
+        return cls(load, specification, probability, recommended, distances)
 
     def column(self, name: str, role: str) -> Floats:
         return numeric(self.load([name]), name, role)
@@ -82,57 +81,86 @@ class Sample:
     def input(self, name: str) -> Floats:
         return input_values(self.load([name]), name)
 
-    @cached_property
-    def sampling(self) -> Sampling:
-        weights, cluster = self.specification.weights, self.specification.cluster
-        return Sampling.of(self.load([name for name in (weights, cluster) if name]), weights=weights, cluster=cluster)
+    def placed(self, name: str) -> Floats:
+        """Return a numeric column of the distances."""
+        return dialect.floats(self.distances.table[name])
 
     @cached_property
-    def treatment(self) -> Floats:
-        return self.column(self.specification.treatment, "treatment")
+    def above(self) -> Flags:
+        return np.asarray(self.distances.table["above"].fill_null(False).to_numpy())
 
     @cached_property
-    def controls(self) -> list[Floats]:
-        return [self.column(name, "controls") for name in self.specification.controls]
+    def facets(self) -> tuple[Codes, list[str]]:
+        return level_codes(self.distances.table["facet"].cast(pa.string()).to_pandas(), "subgroups")
 
     @cached_property
-    def decided(self) -> Flags:
-        """The units that have a decision, and any weight and cluster that the study asks for."""
-        return self.sampling.usable & ~np.isnan(self.recommended)
+    def weights(self) -> Floats | None:
+        name = self.specification.weights
+        return Sampling.of(self.load([name]), weights=name).weights if name else None
 
     @cached_property
-    def contrast(self) -> str | None:
-        binary = (self.treatment == 0) | (self.treatment == 1) | np.isnan(self.treatment)
-        return "1-0" if binary.all() else None
+    def clusters(self) -> Clusters:
+        names = self.specification.cluster
+        return Clusters.of(self.load(names), names) if names else Clusters()
+
+    @cached_property
+    def _categorical_controls(self) -> list[str]:
+        return [name for name in self.specification.controls if is_categorical(self.load([name])[name])]
+
+    @cached_property
+    def controls(self) -> dict[str, Floats]:
+        """The controls that are numbers. The others are sets of categories, and are absorbed."""
+        names = [name for name in self.specification.controls if name not in self._categorical_controls]
+        return {name: self.column(name, "controls") for name in names}
+
+    @cached_property
+    def fixed_effects(self) -> dict[str, Codes]:
+        return {name: self._levels(name, "fixed_effects") for name in self.specification.fixed_effects}
+
+    @cached_property
+    def categories(self) -> dict[str, Codes]:
+        return {name: self._levels(name, "controls") for name in self._categorical_controls}
+
+    def _levels(self, name: str, role: str) -> Codes:
+        codes, levels = level_codes(self.load([name])[name], role)
+        known = (codes >= 0) & ~np.isnan(self.recommended)
+        chosen, sizes = np.bincount(codes[known], self.recommended[known]), np.bincount(codes[known])
+        if role == "controls" and len(levels) > max(len(codes) / 2, 20):
+            raise InputError(
+                f"controls: column {name!r} is text with {len(levels):,} values, such as {levels[0]!r}, and each would "
+                "be a category. If it is an amount, convert it to numbers."
+            )
+        if 0 < chosen.sum() < sizes.sum() and not ((chosen > 0) & (chosen < sizes)).any():
+            raise InputError(
+                f"{role}: {name!r} absorbs the decision, since all units at each of its levels have the same one. "
+                "Remove it, or use a coarser grouping. To allow for shared errors, name it in `cluster`."
+            )
+        return codes
+
+    @cached_property
+    def unusable(self) -> dict[str, Flags]:
+        """The units that no fit can use, by reason."""
+        reasons = {f"lack {name!r}": codes < 0 for name, codes in self.fixed_effects.items()}
+        lacking = [way < 0 for way in self.clusters.ways] + ([] if self.weights is None else [~(self.weights > 0)])
+        return reasons | ({"lack a cluster or a positive weight": np.any(lacking, axis=0)} if lacking else {})
+
+    @cached_property
+    def uncontrolled(self) -> dict[str, Flags]:
+        """The units that lack a control, by reason."""
+        numbers = {f"lack {name!r}": np.isnan(values) for name, values in self.controls.items()}
+        return numbers | {f"lack {name!r}": codes < 0 for name, codes in self.categories.items()}
+
+    @cached_property
+    def usable(self) -> Flags:
+        return ~np.any([np.zeros(len(self.recommended), dtype=bool), *self.unusable.values()], axis=0)
 
     def validate(self) -> None:
         """Refuse a bad column now, before any scores are simulated."""
-        names = self.specification
-        self.sampling  # noqa: B018 - reading it checks the weights and clusters
-        roles = {"treatment": [names.treatment], "outcomes": names.outcomes, "balance": names.balance}
-        for role, columns in (roles | {"controls": names.controls}).items():
-            for column in columns:
-                self.column(column, role)
-
-    def fit(
-        self, rows: Codes, outcome: Floats, treatment: Floats, instrument: Floats | None, controls: Sequence[Floats]
-    ) -> IVFit:
-        """Regress on some units, with the study's weights and clusters. Only `instrument` is already cut to `rows`."""
-        part = self.sampling.take(rows)
-        used = slice(None) if len(rows) == len(outcome) else rows  # a slice copies nothing
-        return instrumental_fit(
-            outcome[used],
-            treatment[used],
-            instrument,
-            [control[used] for control in controls],
-            weights=part.weights,
-            clusters=part.clusters,
-        )
+        for role in ("outcomes", "balance"):
+            for name in getattr(self.specification, role):
+                self.column(name, role)
+        _ = self.usable, self.uncontrolled
 
     def mean(self, values: Floats, rows: Codes) -> float:
-        weights = self.sampling.take(rows).weights
+        weights = None if self.weights is None else self.weights[rows]
         return float(np.average(values[rows], weights=weights)) if len(rows) else np.nan
-
-
-def delta_label(delta: float) -> str:
-    return f"δ = {delta:.12g}"

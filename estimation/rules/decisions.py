@@ -5,28 +5,27 @@ from dataclasses import dataclass
 
 import duckdb
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from scipy import special
 
 from dagster_quasi.estimation.database import Connection, first_line
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.frames import resolve
 from dagster_quasi.estimation.inference.checks import p_words
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.results import Check
 from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.rules.assignments import CALIBRATION_LEVEL, Assignment, assign
 from dagster_quasi.estimation.rules.expression import Expression, parse, template
-from dagster_quasi.estimation.rules.rule import Rule, Units, model_scores
+from dagster_quasi.estimation.rules.rule import Rule, Units, column_of, model_scores
 
 DECISION_COLUMNS = ("probability", "recommended")
+ARM = "arm"
 CALIBRATION_BINS = 10
-CALIBRATION_LEVEL = 0.01
 
 
 @dataclass(frozen=True)
 class Decisions:
-    """`table` has `probability`, `recommended` and each output, in the order of the units."""
+    """`table` has `probability`, `recommended`, any `arm` and each output, in the order of the units."""
 
     table: pa.Table
     checks: tuple[Check, ...]
@@ -35,14 +34,19 @@ class Decisions:
 def decide(
     units: Units, rule: Rule, recorded: str | None = None, outputs: Mapping[str, str] | None = None
 ) -> Decisions:
-    """Apply a rule. `recommended` is its value where that is 0 or 1, and the `recorded` draw only in between."""
-    probability = rule.probability(units)
-    record = None if recorded is None else _record(units, recorded)
+    """Apply a rule. `recommended` is its value where that is 0 or 1, and the `recorded` draw only in between.
+
+    With arms, both it and `probability` are about any arm but the first.
+    """
+    _require_places(units, rule)
+    probability, record, arm = _with_arms(units, rule, recorded) if rule.arms else _two_arms(units, rule, recorded)
     recommended = _recommendation(probability, record)
     decided = {
         "probability": pa.array(probability, from_pandas=True),
         "recommended": pa.array(recommended == 1, mask=np.isnan(recommended)),
     }
+    if arm:
+        decided[ARM] = arm.labels
     if outputs:
         with dialect.rule_connection() as connection:
             for name, sql in outputs.items():
@@ -50,18 +54,32 @@ def decide(
                 expression = parse_output(sql, role)
                 decided[name] = _output(connection, expression, _readable(expression, units, decided, rule, role), role)
     checks = [_undecided(probability, recommended)]
-    if recorded is not None and record is not None:
+    if arm and recorded is not None:
+        checks.append(arm.agreement(recorded))
+    elif recorded is not None and record is not None:
         checks += _agreement(probability, record, recorded)
     return Decisions(pa.table(decided), tuple(checks))
 
 
-def _column(units: Units, name: str, role: str) -> pa.ChunkedArray:
-    present = units.columns if isinstance(units, pd.DataFrame) else units.column_names
-    return dialect.arrow_column(units[resolve(name, present, role)], name)
+def _require_places(units: Units, rule: Rule) -> None:
+    for name, border in rule.borders.items():
+        role = f"rule.models.{name}"
+        places = {each: column_of(units, each, f"{role}.features") for each in rule.models[name].features}
+        numbers = {each: dialect.floats(v) if dialect.is_number(v.type) else v for each, v in places.items()}
+        border.require_places(pa.table(numbers).to_pandas(), role)
+
+
+def _two_arms(units: Units, rule: Rule, recorded: str | None) -> tuple[Floats, Floats | None, None]:
+    return rule.probability(units), None if recorded is None else _record(units, recorded), None
+
+
+def _with_arms(units: Units, rule: Rule, recorded: str | None) -> tuple[Floats, Floats | None, Assignment]:
+    assignment = assign(units, rule, recorded)
+    return assignment.probability, assignment.beyond_first, assignment
 
 
 def _record(units: Units, name: str) -> Floats:
-    column = _column(units, name, "rule.recorded")
+    column = column_of(units, name, "rule.recorded")
     dialect.require_numbers(column, name, "rule.recorded", "Make a 0/1 or true/false column of it in `panel`.")
     values = dialect.floats(column)
     if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
@@ -159,10 +177,10 @@ def _readable(expression: Expression, units: Units, decided: Mapping[str, pa.Arr
         if key in earlier:
             columns[key] = earlier[key]
         elif key in models:
-            features = {each.lower(): _column(units, each, role) for each in models[key][1].features}
+            features = {each.lower(): column_of(units, each, role) for each in models[key][1].features}
             columns[key] = pa.array(model_scores(*models[key], pa.table(features)), from_pandas=True)
         else:
-            columns[key] = _column(units, name, role)
+            columns[key] = column_of(units, name, role)
     return pa.table(columns)
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from dagster_quasi.estimation.database import Connection, connect, first_line, lock
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.rules.dates import MACROS as DATE_MACROS
 from dagster_quasi.estimation.rules.expression import CLOCK_KEYWORDS, Expression, ask_parser, call
 
 # DuckDB scans each batch of a table on one thread.
@@ -59,6 +60,8 @@ def rule_connection() -> Connection:
         f"list_transform([x::DOUBLE], lambda z: CASE WHEN z > 0 THEN 1 - {tail} ELSE {tail} END)[1]"
     )
     connection.execute("CREATE MACRO nan_to_null(x) AS CASE WHEN isnan(TRY_CAST(x AS DOUBLE)) THEN NULL ELSE x END")
+    for name, sql in DATE_MACROS.items():
+        connection.execute(f"CREATE MACRO {name}(x) AS {sql}")
     return lock(connection)
 
 
@@ -117,7 +120,7 @@ def require_one_row(expression: Expression, role: str) -> None:
     require_repeatable(expression, role)
 
 
-def arrow_column(values: pd.Series | pa.ChunkedArray, name: str) -> pa.ChunkedArray:
+def arrow_column(values: pd.Series | pa.ChunkedArray, name: str, *, categories: bool = False) -> pa.ChunkedArray:
     """Return a column in Arrow's form, in which a missing number is null and never NaN."""
     if isinstance(values, pd.Series):
         try:
@@ -125,7 +128,7 @@ def arrow_column(values: pd.Series | pa.ChunkedArray, name: str) -> pa.ChunkedAr
         except pa.ArrowException as error:
             raise InputError(f"rule: column {name!r} mixes types ({error}). Give it one type.") from None
         values = converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])
-    if pa.types.is_dictionary(values.type):
+    if pa.types.is_dictionary(values.type) and not categories:
         values = values.cast(values.type.value_type)
     if pa.types.is_floating(values.type) and np.isnan(numbers := values.to_numpy()).sum() > values.null_count:
         return pa.chunked_array([pa.array(numbers, from_pandas=True)])

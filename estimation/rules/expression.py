@@ -70,6 +70,9 @@ class Expression:
         name = syntax["function_name"].lower() if self.kind == "FUNCTION" else _OPERATORS.get(syntax["type"])
         self.op: str = _SYNONYMS.get(name or "", name) or syntax["type"]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return parse, (self.sql,)  # as text, since a deep tree is too much for pickle
+
     @property
     def name(self) -> str:
         """A column reference's column."""

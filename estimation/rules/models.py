@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.frames import listed_names
 from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.rules.borders import Border
 
 _ONNX_TYPES = {"float": np.float32, "double": np.float64, "int64": np.int64, "int32": np.int32, "string": object}
 
@@ -38,11 +40,14 @@ class Model:
 
     def __init__(self, predictor: Any, features: Sequence[str]) -> None:
         self.source, self._trusted = predictor, False
-        self.features = (features,) if isinstance(features, str) else tuple(features)
+        self.features = tuple(listed_names(features, "features"))
 
     @classmethod
     def from_file(cls, path: str | Path, features: Sequence[str], function: str | None = None) -> "Model":
-        """Read an `.onnx` or `.joblib` file, or a `function` of a `.py` file. The last two run the file's code."""
+        """Read an `.onnx` or `.joblib` file, a `function` of a `.py` file, or a `.geojson` border.
+
+        Loading `.joblib` and `.py` runs the file's code. A border's features are longitude and latitude.
+        """
         try:
             return cls(ModelFile(Path(path).name, Path(path).read_bytes(), function), features)
         except OSError as error:
@@ -71,12 +76,15 @@ class Model:
     def predictor(self) -> Any:
         return _load(self.source) if isinstance(self.source, ModelFile) else self.source
 
-    def predict(self, features: pd.DataFrame, role: str) -> Floats:
-        """Score the rows. A row with a missing feature scores NaN unless the model itself can handle it."""
+    def loaded(self, role: str) -> Any:
         try:
-            predictor = self.predictor
+            return self.predictor
         except (Exception, SystemExit) as error:  # a script may read its arguments, and exit, when it is loaded
             raise InputError(f"{role}: {self.source.name} can't be loaded: {_reason(error)}") from error
+
+    def predict(self, features: pd.DataFrame, role: str) -> Floats:
+        """Score the rows. A row with a missing feature scores NaN unless the model itself can handle it."""
+        predictor = self.loaded(role)
         if not any(values.hasnans for _, values in features.items()):
             return self._complete_scores(features, role) if len(features) else np.empty(0)
         scores, missing = np.full(len(features), np.nan), features.isna().to_numpy()
@@ -107,7 +115,7 @@ class Model:
 
 def _require_row_by_row(predictor: Any, features: pd.DataFrame, scores: Floats, role: str) -> None:
     """Score the top rows again on their own, which unmasks a function that ranks, standardizes or draws."""
-    if _is_estimator(predictor) or isinstance(predictor, _OnnxModel):
+    if _is_estimator(predictor) or isinstance(predictor, _OnnxModel | Border):
         return
     rows = np.argsort(scores, kind="stable")[-min(len(scores) // 2, 50) :]
     again = _scores(predictor, features.iloc[rows].reset_index(drop=True), role)
@@ -128,6 +136,8 @@ def _scores(predictor: Any, features: pd.DataFrame, role: str) -> Floats:
         result = _estimator_scores(predictor, features) if _is_estimator(predictor) else predictor(features.copy(False))
         scores = np.asarray(result, dtype=np.float64)
     except Exception as error:
+        if labelled := list(features.select_dtypes("category")):  # most models want the values, not categories
+            return _scores(predictor, features.assign(**{name: np.asarray(features[name]) for name in labelled}), role)
         raise InputError(f"{role}: the model failed on its `features`: {_reason(error)}") from error
     if scores.shape not in ((len(features),), (len(features), 1)):
         raise InputError(
@@ -144,7 +154,8 @@ def _is_estimator(predictor: Any) -> bool:
 def feature_order(estimator: Any, features: Sequence[str]) -> list[int]:
     """Return the positions of `features` in the order of training: by name if the names match, else as listed."""
     listed = [name.lower() for name in features]
-    trained = [str(name).lower() for name in getattr(estimator, "feature_names_in_", ())]
+    names = estimator.feature_name() if hasattr(estimator, "pandas_categorical") else ()
+    trained = [str(name).lower() for name in getattr(estimator, "feature_names_in_", names)]
     return [listed.index(name) for name in trained] if sorted(trained) == sorted(listed) else list(range(len(listed)))
 
 
@@ -158,17 +169,32 @@ def positive_class(classes: Sequence[Any]) -> int:
 
 def _estimator_scores(estimator: Any, features: pd.DataFrame) -> Any:
     trained = getattr(estimator, "feature_names_in_", None)
+    if trained is None and hasattr(estimator, "pandas_categorical"):  # LightGBM's own interface
+        trained = estimator.feature_name()
     data: Any = features
     if trained is not None and len(trained) == features.shape[1]:
         data = features.iloc[:, feature_order(estimator, list(features.columns))].set_axis(list(trained), axis=1)
     elif trained is None and hasattr(estimator, "n_features_in_"):
         data = features.to_numpy()  # it was fitted without names, and would warn about ours
+    if positions := _category_positions(estimator):
+        data = data.astype({data.columns[position]: "category" for position in positions})
     if not hasattr(estimator, "predict_proba"):
         return estimator.predict(data)
     probabilities = np.asarray(estimator.predict_proba(data))
     if probabilities.ndim == 1:
         return probabilities
     return probabilities[:, positive_class(getattr(estimator, "classes_", range(probabilities.shape[1])))]
+
+
+def _category_positions(estimator: Any) -> list[int]:
+    """Return the features that a booster learnt as categories, if it knows them by label and not by position."""
+    lightgbm = getattr(estimator, "booster_", estimator)
+    if getattr(lightgbm, "pandas_categorical", None):
+        return list(lightgbm.params.get("categorical_column") or lightgbm.params.get("categorical_feature") or ())
+    xgboost = estimator.get_booster() if hasattr(estimator, "get_booster") else None
+    if xgboost is not None and hasattr(xgboost, "get_categories"):
+        return [position for position, kind in enumerate(xgboost.feature_types or ()) if kind == "c"]
+    return []
 
 
 @lru_cache(maxsize=8)
@@ -179,8 +205,12 @@ def _load(file: ModelFile) -> Any:
     suffix = Path(file.name).suffix.lower()
     if suffix == ".onnx":
         return _OnnxModel(file.content)
+    if suffix in (".geojson", ".json"):
+        return Border(file.content, _extra("shapely", "borders"))
     if suffix not in (".joblib", ".pkl", ".pickle"):
-        raise InputError("its name must end in .onnx or .joblib. For Python code, use `python: file.py:function`.")
+        raise InputError(
+            "its name must end in .onnx, .joblib or .geojson. For Python code, use `python: file.py:function`."
+        )
     predictor = _extra("joblib", "sklearn").load(io.BytesIO(file.content))
     if not (_is_estimator(predictor) or callable(predictor)):
         raise InputError(f"it holds a {type(predictor).__name__}, which has no `predict`. Save the fitted model alone.")

@@ -1,6 +1,8 @@
 """A decision rule: the probability that a unit is recommended, as a function of its own row."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,45 +10,91 @@ import pandas as pd
 import pyarrow as pa
 
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.frames import resolve
+from dagster_quasi.estimation.frames import listed_names, resolve
 from dagster_quasi.estimation.inference.sample import Floats
-from dagster_quasi.estimation.rules import dialect
-from dagster_quasi.estimation.rules.expression import COMPARISONS, Expression, parse
+from dagster_quasi.estimation.rules import dates, dialect
+from dagster_quasi.estimation.rules.arms import UNLISTED, Arms
+from dagster_quasi.estimation.rules.borders import Border
+from dagster_quasi.estimation.rules.expression import COMPARISONS, Expression, parse, template
 from dagster_quasi.estimation.rules.models import Model
 
 Units: TypeAlias = pd.DataFrame | pa.Table
 
 MODEL_BATCH_ROWS = 500_000
+OWN_ARM = "#own arm"
 
 
 class Rule:
-    """A DuckDB expression that gives true or false, or a probability.
+    """A DuckDB expression that gives true or false, or a probability, or one of several `arms`.
 
     Args:
         sql: The expression. It may read any column of the unit's row, and each of `models` by name.
-        inputs: The continuous inputs, over which scores average. Every other column is held fixed.
+        inputs: The numbers or dates in which the boundary is drawn. Every other column is held fixed.
         models: Scores that `sql` uses, each a `Model` or the same keys as in a study file.
+        arms: The values of `sql` in order, or `"ordered"` for whole numbers. For a lottery, each arm's probability
+            as SQL, and no `sql`.
         role: The key to name in error messages.
     """
 
     def __init__(
         self,
-        sql: str,
+        sql: str | None = None,
         inputs: Sequence[str] = (),
         models: Mapping[str, Model | Mapping[str, Any]] | None = None,
         *,
+        arms: Sequence[Any] | Mapping[Any, str] | str | None = None,
         role: str = "rule.sql",
     ) -> None:
-        self.sql, self.role = sql, role
-        self.inputs = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+        self.role, self.arms = role, None if arms is None else Arms.of(arms)
+        self.inputs = tuple(listed_names(inputs, "rule.inputs"))
         self.models = {name: Model.of(model) for name, model in (models or {}).items()}
-        self._written = parse(sql, role)
-        dialect.require_one_row(self._written, role)
-        self.expression = dialect.undefined_as_null(self._written)
+        self.date_inputs: Mapping[str, str] = {}
+        lottery = self.arms if self.arms and self.arms.chances else None
+        if lottery and sql is not None:
+            raise InputError(f"{role}: a lottery is given by its arms' probabilities alone. Remove `sql`.")
+        if not lottery and not isinstance(sql, str):
+            raise InputError(f"{role}: write the rule as one SQL expression, such as `score >= 50`.")
+        self.written = lottery.not_first() if lottery else parse(str(sql), role)
+        self.sql = self.written.sql if sql is None else sql
+        self._parts = lottery.chances if lottery else (self.written,)
+        for part in self._parts:
+            dialect.require_one_row(part, role)
+        self.expression = self.prepared(self.arms.rank(self.written) if self.arms and self.stepped else self.written)
         self._refuse_repeated_names()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.sql, self.inputs, self.models, self.role)
+    @property
+    def stepped(self) -> bool:
+        """Does it give an arm, and not a probability? Then its value is the arm's rank."""
+        return self.arms is not None and not self.arms.chances
+
+    def prepared(self, node: Expression) -> Expression:
+        """Return a part of the rule as it is run on `table`."""
+        return dialect.undefined_as_null(dates.over_days(node, self.date_inputs) if self.date_inputs else node)
+
+    def over_days(self, units: Units) -> "Rule":
+        """Return the rule for which any input that is a date in `units` is a number of days, and so can vary."""
+        kinds = {
+            name.lower(): dates.kind_of(column_of(units, name, "rule.inputs", rows=1000).type) for name in self.inputs
+        }
+        found = {name: kind for name, kind in kinds.items() if kind}
+        if not found or self.date_inputs:
+            return self
+        for name, model in self.used_models.items():
+            if dated := [feature for feature in model.features if feature.lower() in found]:
+                raise InputError(
+                    f"rule.models.{name}.features: the input {dated[0]!r} is a date. Give the model a number of days."
+                )
+        rule = copy(self)
+        rule.date_inputs = found
+        rule.expression = dates.over_days(self.expression, found)
+        return rule
+
+    def beyond_own_arm(self, operator: str) -> "Rule":
+        """Return the true/false rule that the arm is above (`>`) or below (`<`) the rank in the column `OWN_ARM`."""
+        rule = copy(self)
+        rule.arms, rule.expression = None, template(f'$1 {operator} "{OWN_ARM}"', self.expression)
+        rule._parts = (rule.expression,)
+        return rule
 
     def __repr__(self) -> str:
         return f"Rule({self.sql!r}, inputs={list(self.inputs)})"
@@ -64,9 +112,19 @@ class Rule:
                 )
 
     @property
+    def borders(self) -> dict[str, Border]:
+        """The models in use that are areas on a map."""
+        loaded = {name: model.loaded(f"rule.models.{name}") for name, model in self.used_models.items()}
+        return {name: each for name, each in loaded.items() if isinstance(each, Border)}
+
+    @property
+    def _named(self) -> list[str]:
+        return list(dict.fromkeys(name for part in self._parts for name in part.columns))
+
+    @property
     def used_models(self) -> dict[str, Model]:
         """The models that `sql` names."""
-        named = {name.lower() for name in self._written.columns}
+        named = {name.lower() for name in self._named}
         return {name: model for name, model in self.models.items() if name.lower() in named}
 
     @property
@@ -74,7 +132,7 @@ class Rule:
         """The columns that it reads, by the key that names them."""
         models = {name.lower() for name in self.models}
         return {
-            self.role: [name for name in self._written.columns if name.lower() not in models],
+            self.role: [name for name in self._named if name.lower() not in models],
             "rule.inputs": list(self.inputs),
             **{f"rule.models.{name}.features": list(model.features) for name, model in self.used_models.items()},
         }
@@ -90,15 +148,19 @@ class Rule:
 
     def table(self, units: Units) -> pa.Table:
         """Return the columns that it reads, under their names in lower case."""
-        present = list(units.columns) if isinstance(units, pd.DataFrame) else units.column_names
+        moving = {name.lower() for name in self.inputs}
+        labels = {name.lower() for model in self.used_models.values() for name in model.features} - moving
         columns = {}
         for role, names in self.columns_by_key.items():
             for name in names:
                 if name.lower() not in columns:
-                    columns[name.lower()] = dialect.arrow_column(units[resolve(name, present, role)], name)
+                    columns[name.lower()] = column_of(units, name, role, categories=name.lower() in labels)
         for name in self.inputs:
-            remedy = "Convert it to numbers (a date to days, say), or remove it from `inputs` to hold it fixed."
-            dialect.require_numbers(columns[name.lower()], name, "rule.inputs", remedy)
+            if not dates.kind_of(columns[name.lower()].type):
+                remedy = "Convert it to numbers or dates, or remove it from `inputs` to hold it fixed."
+                dialect.require_numbers(columns[name.lower()], name, "rule.inputs", remedy)
+            elif self.date_inputs:
+                columns[name.lower()] = pa.array(dates.days(columns[name.lower()]), from_pandas=True)
         return pa.table(columns or {"#": pa.nulls(len(units), pa.int8())})
 
     def with_models(self, table: pa.Table) -> pa.Table:
@@ -108,41 +170,82 @@ class Rule:
         return table
 
     def probability(self, frame: Units) -> Floats:
-        """Return the rule's value for each row, from 0 to 1, and NaN where it is NULL."""
+        """Return the rule's value for each row, from 0 to 1, and NaN where it is NULL. With arms, see `stepped`."""
+        (values,) = self.select(frame, [self.expression])
+        ranks = self.checked(values, "units")
+        if self.arms and self.stepped and (unlisted := ranks == UNLISTED if self.arms.labels else ranks % 1 > 0).any():
+            found = self.select(frame, [self.prepared(self.written)])[0].to_numpy()
+            first = found[unlisted.argmax()]
+            self.arms.refuse(first, int((found[unlisted] == first).sum()), self.role)
+        return ranks
+
+    def chances(self, frame: Units) -> Floats:
+        """Return a lottery's probabilities, as arms × units."""
+        values = self.select(frame, [template("$1::DOUBLE", self.prepared(part)) for part in self._parts])
+        return np.array([dialect.floats(each) for each in values])
+
+    def select(self, frame: Units, nodes: Sequence[Expression]) -> list[pa.ChunkedArray]:
         with dialect.rule_connection() as connection:
-            (values,) = dialect.select(
-                connection, self.with_models(self.table(frame)), [self.expression.sql], self.role
-            )
-        return self.checked(values, "units")
+            return dialect.select(connection, self.with_models(self.table(frame)), [n.sql for n in nodes], self.role)
 
     def checked(self, values: pa.ChunkedArray, rows: str) -> Floats:
         """Return the rule's values as floats, if they are probabilities. `rows` says what they were computed for."""
         remedy = "A rule must be true/false, such as `score >= 50`, or a probability within 0..1."
+        if self.stepped:
+            remedy = "With `arms: ordered` it must give whole numbers; otherwise list its values in `arms`."
+        elif not dialect.is_number(values.type):
+            remedy += " If it chooses among several arms, list them in `arms`."
         if not dialect.is_number(values.type):
             example = values.drop_null()[:1].to_pylist()
             raise InputError(f"{self.role}: it gives values of type {values.type}, such as {example}. {remedy}")
         numbers = dialect.floats(values)
-        if not pa.types.is_boolean(values.type) and (outside := (numbers < 0) | (numbers > 1)).any():
+        if not (self.stepped or pa.types.is_boolean(values.type)) and (outside := (numbers < 0) | (numbers > 1)).any():
             raise InputError(
                 f"{self.role}: it lies outside 0..1 for {outside.sum():,} {rows}, such as {numbers[outside][0]:g}. "
-                f"{remedy} To clip one, write greatest(0, least(1, ...))."
+                f"{remedy} To clip one, write greatest(0, least(1, ...)). For numbered tiers, set `arms: ordered`."
             )
         return numbers
 
+    @property
+    def tests(self) -> dict[str, Expression]:
+        """Each comparison in the rule as it is run, by its SQL as written."""
+        found = {facet_name(node): node for node in _conditions(self.written)}
+        return {name: template("$1::BOOLEAN", self.prepared(node)) for name, node in found.items()}
+
     def conditions(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return a true/false/null column for each comparison in the rule, named by its SQL."""
-        found = {_without_brackets(node.sql): node for node in _conditions(self._written)}
-        if not found:
+        if not (tests := self.tests):
             return pd.DataFrame(index=frame.index)
-        expressions = [f"({dialect.undefined_as_null(node).sql})::BOOLEAN" for node in found.values()]
-        with dialect.rule_connection() as connection:
-            values = dialect.select(connection, self.with_models(self.table(frame)), expressions, self.role)
-        flags = [pd.array(each.to_pandas(), dtype="boolean") for each in values]
-        return pd.DataFrame(dict(zip(found, flags, strict=True)), index=frame.index)
+        flags = [pd.array(each.to_pandas(), dtype="boolean") for each in self.select(frame, list(tests.values()))]
+        return pd.DataFrame(dict(zip(tests, flags, strict=True)), index=frame.index)
 
 
-def _rebuild(sql: str, inputs: Sequence[str], models: Mapping[str, Model], role: str) -> Rule:
-    return Rule(sql, inputs, models, role=role)
+def require_rule(rule: Any) -> Rule:
+    if not isinstance(rule, Rule):
+        raise InputError(
+            f"rule: give a Rule, such as Rule('score >= 50', inputs=['score']), not a {type(rule).__name__}."
+        )
+    return rule
+
+
+def column_of(
+    units: Units, name: str, role: str, *, rows: int | None = None, categories: bool = False
+) -> pa.ChunkedArray:
+    """Return a column in Arrow's form. To learn its type, a few `rows` that have a value are enough."""
+    values = units[resolve(name, units.columns if isinstance(units, pd.DataFrame) else units.column_names, role)]
+    if rows and isinstance(values, pd.Series):
+        values = (values.dropna() if values.dtype == object else values).iloc[:rows]
+    return dialect.arrow_column(
+        values[:rows] if rows and not isinstance(values, pd.Series) else values, name, categories=categories
+    )
+
+
+def border_kilometres(rule: Rule, table: pa.Table) -> dict[str, Floats]:
+    """Return how far each unit of a rule's `table` is from each of its borders, by name in lower case."""
+    return {
+        name.lower(): border.kilometres(*(dialect.floats(table[each.lower()]) for each in rule.models[name].features))
+        for name, border in rule.borders.items()
+    }
 
 
 def model_scores(name: str, model: Model, table: pa.Table) -> Floats:
@@ -172,7 +275,9 @@ def _conditions(node: Expression, tested: bool = False) -> Iterator[Expression]:
             yield from _conditions(arg)
 
 
-def _without_brackets(sql: str) -> str:
+def facet_name(node: Expression) -> str:
+    """Return a condition's SQL without the outer brackets, and with dates as people write them."""
+    sql = re.sub(r"CAST\(('[^']*') AS \"?(DATE|TIMESTAMP)\"?\)", r"\2 \1", node.sql)
     depth = 0
     for character in sql[:-1]:
         depth += (character == "(") - (character == ")")

@@ -30,7 +30,7 @@ def unit_keys(ids: Iterable[object], seed: int) -> Keys:
     return np.frombuffer(b"".join(digests), dtype="<u8")
 
 
-def _uniforms(keys: Keys, count: int) -> Floats:
+def unit_uniforms(keys: Keys, count: int) -> Floats:
     """Return the first `count` numbers of each key's SplitMix64 stream, within (0, 1)."""
     state = keys[:, None] + np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -41,7 +41,7 @@ def _uniforms(keys: Keys, count: int) -> Floats:
 def half_points(keys: Keys, dimension: int, pairs: int, seed: int) -> Iterator[tuple[slice, Floats]]:
     """Yield one point of each opposite pair, as dimension × units × pairs, for a few units at a time."""
     rotated = dimension <= _ROTATED_DIMENSIONS
-    uniforms = _uniforms(keys, 1 + (dimension**2 if rotated else 2 * dimension + 1))
+    uniforms = unit_uniforms(keys, 1 + (dimension**2 if rotated else 2 * dimension + 1))
     directions = _rotated(uniforms[:, 1:], dimension, pairs) if rotated else _shuffled(uniforms[:, 1:], pairs, seed)
     steps = _even_points(dimension, pairs)[0] if rotated else np.arange(pairs) / pairs
     size = max(1, _CACHED_VALUES // (dimension * pairs))
@@ -106,6 +106,6 @@ def _shuffled(uniforms: Floats, pairs: int, seed: int) -> Callable[[slice], Floa
 def _pool(dimension: int, pairs: int, seed: int) -> Floats:
     """Return random directions, one in each column, above their opposites."""
     keys = unit_keys((f"axis {axis}" for axis in range(dimension)), seed)
-    normals = special.ndtri(_uniforms(keys, pairs + _SPARE_DIRECTIONS))
+    normals = special.ndtri(unit_uniforms(keys, pairs + _SPARE_DIRECTIONS))
     normals /= np.linalg.norm(normals, axis=0)
     return np.vstack([normals, -normals])

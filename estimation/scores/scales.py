@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError, suggestion
-from dagster_quasi.estimation.frames import resolve
+from dagster_quasi.estimation.frames import is_temporal, resolve
 from dagster_quasi.estimation.inference.sample import Floats, numeric
+from dagster_quasi.estimation.rules.dates import days
+from dagster_quasi.estimation.rules.dialect import arrow_column
 
 Scale = str | float | Sequence[float] | Mapping[str, float]
 NAMED_SCALES = ("sd", "iqr", "none")
@@ -17,6 +19,8 @@ NAMED_SCALES = ("sd", "iqr", "none")
 
 def input_values(frame: pd.DataFrame, name: str) -> Floats:
     column = resolve(name, frame.columns, "rule.inputs")
+    if is_temporal(frame[column]):
+        return days(arrow_column(frame[column], name))
     if pd.api.types.infer_dtype(frame[column]) == "boolean":
         raise InputError(f"rule.inputs: column {name!r} is true/false, not continuous. Remove it to hold it fixed.")
     return numeric(frame, column, "rule.inputs")
@@ -34,13 +38,15 @@ def given_scales(scale: Scale, inputs: Sequence[str], role: str = "scale") -> di
             raise InputError(f"{role}: {scale!r} isn't a scale. Use sd, iqr, none, or a number for each input.")
         return dict.fromkeys(inputs, 1.0) if scale == "none" else None
     numbers: list[Any]
+    if isinstance(scale, pd.Series):
+        scale = scale.to_dict()
     if isinstance(scale, Mapping):
         by_name = {str(name).lower(): value for name, value in scale.items()}
         if unknown := [str(name) for name in scale if str(name).lower() not in map(str.lower, inputs)]:
             raise InputError(f"{role}: {unknown[0]!r} isn't one of the rule's inputs. {suggestion(unknown[0], inputs)}")
         numbers = [by_name[name.lower()] for name in inputs if name.lower() in by_name]
     else:
-        numbers = list(scale) if isinstance(scale, Sequence) else [scale] * len(inputs)
+        numbers = list(scale) if isinstance(scale, Sequence | np.ndarray) else [scale] * len(inputs)
     if len(numbers) != len(inputs) or not all(isinstance(each, Real) and 0 < float(each) < np.inf for each in numbers):
         raise InputError(f"{role}: give one positive number for each of the inputs {', '.join(inputs)}.")
     return dict(zip(inputs, map(float, numbers), strict=True))

@@ -10,8 +10,9 @@ import pyarrow as pa
 from dagster_quasi.estimation.database import Connection
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.rules.borders import KILOMETRES_IN_DEGREE
 from dagster_quasi.estimation.rules.expression import Expression
-from dagster_quasi.estimation.rules.rule import Rule
+from dagster_quasi.estimation.rules.rule import Rule, border_kilometres, model_scores
 from dagster_quasi.estimation.scores.anatomy import Anatomy, Linear
 
 
@@ -62,6 +63,51 @@ class Block:
     inputs: list[Floats]
     scales: Floats
     dimensions: Codes  # how many inputs each unit has
+
+    @classmethod
+    def of(
+        cls, connection: Connection, rule: Rule, anatomy: Anatomy, table: pa.Table, scales: Mapping[str, float]
+    ) -> "Block":
+        inputs = []
+        for name in anatomy.inputs:
+            inputs.append(dialect.floats(table[name]))
+            if table[name].type != pa.float64():
+                values = pa.array(inputs[-1], from_pandas=True)
+                table = table.set_column(table.column_names.index(name), name, values)
+        dimensions = len(inputs) - np.sum([np.isnan(values) for values in inputs], axis=0)
+        ordered = np.array([scales[name] for name in rule.inputs])
+        return cls(connection, rule, anatomy, rule.with_models(table), inputs, ordered, dimensions)
+
+    @cached_property
+    def _kilometres(self) -> dict[str, Floats]:
+        return border_kilometres(self.rule, self.table)
+
+    def border_bounds(self, rows: Codes, radius: float) -> dict[str, tuple[Floats, Floats]]:
+        """Bound each border's value in the balls: it is the unit's own unless the ball may reach across."""
+        bounds = {}
+        for name in self._kilometres.keys() & self.anatomy.models.keys():
+            axes = [self.anatomy.inputs.get(feature.lower()) for feature in self.anatomy.models[name].features]
+            degrees = radius * max(self.scales[axis] for axis in axes if axis is not None)
+            near = self._kilometres[name][rows] <= 1.01 * degrees * KILOMETRES_IN_DEGREE
+            own = dialect.floats(self.table[name])[rows]
+            bounds[name] = np.where(near, 0.0, own), np.where(near, 1.0, own)
+        return bounds
+
+    def at_points(self, rows: Codes, points: Floats) -> pa.Table:
+        """Return what the rule reads at points (inputs × units × draws) around some units."""
+        draws, gaps = points.shape[2], np.isnan(points[:, :, 0])
+        columns = {
+            name: pa.array(points[position].reshape(-1), from_pandas=bool(gaps[position].any()))
+            for name, position in self.anatomy.inputs.items()
+        }
+        models = self.anatomy.models
+        if held := [name for name in self.table.column_names if name not in columns and name not in models]:
+            repeated = self.table.select(held).take(rows).take(np.repeat(np.arange(len(rows)), draws))
+            columns |= dict(zip(held, repeated.columns, strict=True))
+        table = pa.table(columns)
+        for name, model in models.items():
+            table = table.append_column(name, pa.array(model_scores(name, model, table), from_pandas=True))
+        return table.select([name.lower() for name in self.rule.expression.columns] or table.column_names)
 
     @cached_property
     def _true_or_false(self) -> bool:

@@ -1,7 +1,7 @@
 """Quasi propensity scores: the mean of a rule over a small ball around each unit."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dagster_quasi.estimation.database import Connection
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import as_frame
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.rules import dialect
-from dagster_quasi.estimation.rules.rule import Rule
+from dagster_quasi.estimation.rules.rule import OWN_ARM, Rule, require_rule
 from dagster_quasi.estimation.scores.anatomy import Anatomy
 from dagster_quasi.estimation.scores.exact import exact_scores
 from dagster_quasi.estimation.scores.intervals import CURVED
@@ -37,6 +37,7 @@ class Scores:
 
     values: Floats
     exact: Flags
+    higher: Floats | None = None  # with tiers, `values` is the share of the unit's own arm, and this of those above
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +60,10 @@ class Scorer:
 
     def score(self, units: pd.DataFrame | pa.Table, ids: pd.Index, radii: Sequence[float]) -> dict[float, Scores]:
         """Score the units at each radius. Their `ids` and the seed fix any simulated points."""
+        if (rule := self.rule.over_days(units)) is not self.rule:
+            return replace(self, rule=rule).score(units, ids, radii)
+        if self.rule.stepped:
+            return self._arm_scores(units, ids, radii)
         if not self.rule.inputs:
             return dict.fromkeys(radii, Scores(self.rule.probability(units), np.ones(len(ids), dtype=bool)))
         table = self.rule.table(units)
@@ -68,21 +73,18 @@ class Scorer:
         with dialect.rule_connection() as connection:
             for start in range(0, len(ids), size):
                 rows = slice(start, start + size)
-                block = self._block(connection, table.slice(start, size))
+                block = Block.of(connection, self.rule, self._anatomy, table.slice(start, size), self.scales)
                 for radius, scores in self._score_block(block, ids[rows], list(found)):
                     found[radius].values[rows], found[radius].exact[rows] = scores.values, scores.exact
         return found
 
-    def _block(self, connection: Connection, table: pa.Table) -> Block:
-        inputs = []
-        for name in self._anatomy.inputs:
-            inputs.append(dialect.floats(table[name]))
-            if table[name].type != pa.float64():
-                values = pa.array(inputs[-1], from_pandas=True)
-                table = table.set_column(table.column_names.index(name), name, values)
-        dimensions = len(inputs) - np.sum([np.isnan(values) for values in inputs], axis=0)
-        scales = np.array([self.scales[name] for name in self.rule.inputs])
-        return Block(connection, self.rule, self._anatomy, self.rule.with_models(table), inputs, scales, dimensions)
+    def _arm_scores(self, units: pd.DataFrame | pa.Table, ids: pd.Index, radii: Sequence[float]) -> dict[float, Scores]:
+        table = self.rule.table(units).append_column(OWN_ARM, pa.array(self.rule.probability(units), from_pandas=True))
+        higher, lower = (replace(self, rule=self.rule.beyond_own_arm(way)).score(table, ids, radii) for way in "><")
+        return {
+            radius: Scores(1 - up.values - lower[radius].values, up.exact & lower[radius].exact, up.values)
+            for radius, up in higher.items()
+        }
 
     def _score_block(self, block: Block, ids: pd.Index, radii: list[float]) -> Iterator[tuple[float, Scores]]:
         own, scan = block.scan()
@@ -121,7 +123,7 @@ def _open_balls(block: Block, scan: Scan, radii: list[float], *, prune: bool) ->
     keys = [*range(len(block.anatomy.planes)), CURVED]
     units, flags = [], []
     for radius in sorted(radii, reverse=True):
-        causes = causes_in_reach(block.anatomy, scan, radius)
+        causes = causes_in_reach(block.anatomy, scan, radius, block.border_bounds(scan.rows, radius))
         nobody = np.zeros(len(scan.rows), dtype=bool)
         matrix = np.array([causes.get(key, nobody) for key in keys])
         kept = np.flatnonzero(matrix.any(axis=0) | (not prune))
@@ -145,6 +147,9 @@ def scores_table(scores: Mapping[float, Scores], deltas: Sequence[float]) -> pa.
             "exact": scores[delta].exact,
             "qps_wide": pa.array(scores[2 * delta].values, from_pandas=True),
         }
+        for name, higher in (("qps_higher", scores[delta].higher), ("qps_higher_wide", scores[2 * delta].higher)):
+            if higher is not None:
+                columns[name] = pa.array(higher, from_pandas=True)
         parts.append(pa.table(columns))
     return pa.concat_tables(parts)
 
@@ -158,8 +163,13 @@ def checked_deltas(deltas: Sequence[float] | float) -> list[float]:
     return listed
 
 
+def _is_logged(rule: Rule) -> bool:
+    """Is it a probability that was written down, and not a decision with a boundary?"""
+    return bool(rule.arms and rule.arms.chances) or not (rule.stepped or rule.tests or rule.used_models)
+
+
 def require_scorable(rule: Rule, draws: int, units: int, role: str = "draws") -> None:
-    if not rule.inputs and rule.columns:  # a constant probability, as in a plain experiment, has none
+    if not rule.inputs and rule.columns and not _is_logged(rule):
         raise InputError("rule.inputs: list the rule's continuous inputs; a score averages the rule over them.")
     most = min(MAX_DRAWS, MAX_DRAWS_TIMES_UNITS // max(units, 1), MAX_DRAWS_TIMES_INPUTS // max(len(rule.inputs), 1))
     if not isinstance(draws, int | np.integer) or not 1 <= draws <= most:
@@ -182,7 +192,7 @@ def quasi_propensity(
     """Return each unit's quasi propensity score: the frame's index, and a column for each δ.
 
     A unit is on the frontier if its score is strictly between 0 and 1. It has no score (NaN) if the rule is NULL
-    anywhere in its ball.
+    anywhere in its ball. With tiers, the score is the share of the unit's own arm.
 
     Args:
         frame: One row a unit. The index identifies units, and with `seed` it fixes their simulated points.
@@ -193,7 +203,7 @@ def quasi_propensity(
         exact: Compute volumes wherever the rule allows. False simulates instead.
         scale: `sd`, `iqr`, `none`, or a number for each input.
     """
-    radii = checked_deltas(deltas)
+    frame, rule, radii = as_frame(frame), require_rule(rule), checked_deltas(deltas)
     require_scorable(rule, draws, len(frame))
     scorer = Scorer(rule=rule, scales=input_scales(frame, rule.inputs, scale), draws=draws, seed=seed, exact=exact)
     scores = scorer.score(frame, frame.index, radii)

@@ -3,11 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.rules import dialect
-from dagster_quasi.estimation.rules.rule import model_scores
 from dagster_quasi.estimation.rules.trees import Forest, forest_of
 from dagster_quasi.estimation.scores.points import Keys, half_points
 from dagster_quasi.estimation.scores.reach import causes_in_reach
@@ -30,7 +28,7 @@ def simulated_scores(block: Block, rows: Codes, keys: Keys, radius: float, draws
             points, centres = room[:, : len(batch)], np.array([values[rows[batch]] for values in block.inputs])
             offsets = half_points(keys[batch], max(int(dimension), 1), (draws + 1) // 2, seed)
             _place(points, centres, offsets, radius * block.scales)
-            table = _points_table(block, rows[batch], points)
+            table = block.at_points(rows[batch], points)
             scores[batch] = _means(block.evaluate(block.rule.expression, table).reshape(-1, draws))
     return scores
 
@@ -53,22 +51,6 @@ def _means(values: Floats | Flags) -> Floats:
         return values.sum(axis=1, dtype=np.int32) / values.shape[1]
     # The mean of equal numbers can differ from them in the last digit, and a pruned unit's score would not.
     return np.where(values.min(axis=1) == values.max(axis=1), values[:, 0], values.mean(axis=1))
-
-
-def _points_table(block: Block, rows: Codes, points: Floats) -> pa.Table:
-    draws, gaps = points.shape[2], np.isnan(points[:, :, 0])
-    columns = {
-        name: pa.array(points[position].reshape(-1), from_pandas=bool(gaps[position].any()))
-        for name, position in block.anatomy.inputs.items()
-    }
-    models = block.anatomy.models
-    if held := [name for name in block.table.column_names if name not in columns and name not in models]:
-        repeated = block.table.select(held).take(rows).take(np.repeat(np.arange(len(rows)), draws))
-        columns |= dict(zip(held, repeated.columns, strict=True))
-    table = pa.table(columns)
-    for name, model in models.items():
-        table = table.append_column(name, pa.array(model_scores(name, model, table), from_pandas=True))
-    return table.select([name.lower() for name in block.rule.expression.columns] or table.column_names)
 
 
 def settled_by_trees(block: Block, scan: Scan, radius: float, draws: int) -> Flags:

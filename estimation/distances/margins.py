@@ -1,0 +1,160 @@
+"""Distances from the margins of a rule's comparisons, in one scan."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pyarrow as pa
+
+from dagster_quasi.estimation.distances.logic import (
+    Leaf,
+    Logic,
+    LogicBuilder,
+    NoMargin,
+    evaluate,
+    is_condition,
+    signed_leaves,
+)
+from dagster_quasi.estimation.distances.placement import SPREADS, Placement
+from dagster_quasi.estimation.inference.normal import robust_spread
+from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.rules import dialect
+from dagster_quasi.estimation.rules.expression import Expression, template
+from dagster_quasi.estimation.rules.rule import Rule, border_kilometres
+
+_TRIED_UNITS, _MOST_PAIRED = 5000, 200
+_MOST_ON_PLANE = 0.98  # of one side: more, and the comparison is flat there, as greatest(x, 0) > 0 is
+
+
+@dataclass(frozen=True)
+class Margins:
+    """`by_model` has the margin of each comparison that reads a model, which may be too coarse to serve."""
+
+    placement: Placement
+    by_model: Sequence[Floats]
+    smooth: bool = False  # the rule is a probability that passes ½ without a jump
+
+
+def by_margins(rule: Rule, table: pa.Table, values: Floats) -> Margins:
+    """`table` has the rule's columns and models' scores, and `values` its values. Raises `NoMargin`."""
+    builder = LogicBuilder(rule)
+    with dialect.rule_connection() as connection:
+
+        def select(nodes: Sequence[Expression], rows: pa.Table = table) -> list[Floats]:
+            # TRY, because a part now runs without the CASE that may have guarded it.
+            found = dialect.select(connection, rows, [f"TRY({node.sql})" for node in nodes], rule.role)
+            return [dialect.floats(each) for each in found]
+
+        def constant(node: Expression) -> float:
+            return float(select([template("$1::DOUBLE", rule.prepared(node))], table.slice(0, 1))[0][0])
+
+        def above_half(node: Expression) -> Logic | None:
+            if not node.columns:
+                value = constant(node)
+                return None if value == 0.5 or np.isnan(value) else bool(value > 0.5)
+            plain = is_condition(node) or builder.moving(node) & builder.borders
+            return builder.condition(node if plain else template("$1::DOUBLE > 0.5", node))
+
+        def arm_tree(rank: float) -> Logic:
+            def is_arm(node: Expression) -> Logic:
+                if builder.moving(node):
+                    raise NoMargin("the arm is computed from the inputs, and not chosen by comparisons")
+                return builder.fixed(template(f"$1 = {int(rank)}", node)) if node.columns else constant(node) == rank
+
+            assert rule.arms is not None
+            return builder.branches(rule.arms.rank(rule.written), is_arm) or False
+
+        ranks = np.unique(values[~np.isnan(values)]) if rule.stepped else np.empty(0)
+        trees = [arm_tree(rank) for rank in ranks.tolist()] or [builder.branches(rule.written, above_half) or False]
+        leaves = list(builder.leaves.values())
+        nodes = [leaf.margin or template("$1::BOOLEAN", rule.prepared(leaf.test)) for leaf in leaves]
+        margins = dict(zip(leaves, select(nodes) if nodes else [], strict=True))
+    kilometres = border_kilometres(rule, table)
+    for leaf, found in margins.items():
+        if leaf.margin is None:
+            margins[leaf] = (2 * found - 1) * (kilometres[leaf.border] if leaf.border else np.inf)
+    moving = [leaf for leaf in leaves if leaf.moves]
+    unit = _rescale(rule, moving, margins)
+    for tree in trees:
+        _require_true_zeros(tree, margins)
+    places = {leaf: place for place, leaf in enumerate(moving)}
+    names = [leaf.name for leaf in moving]
+    if rule.stepped:
+        placement = _nearest_arm([evaluate(tree, margins, places) for tree in trees], ranks, values, names, unit)
+    else:
+        margin, facet = (np.broadcast_to(each, len(values)) for each in evaluate(trees[0], margins, places))
+        placement = Placement(np.abs(margin), facet, names, unit)
+    for side in (values > 0.5, values < 0.5) if not rule.stepped else ():
+        if np.count_nonzero(side & (placement.length == 0)) > max(_MOST_ON_PLANE * np.count_nonzero(side), 1):
+            raise NoMargin("the margin is 0 all over one side")
+    smooth = isinstance(trees[0], Leaf) and not rule.stepped and bool(((values > 0) & (values < 1)).any())
+    return Margins(placement, [margins[leaf] for leaf in moving if leaf.models], smooth)
+
+
+def _rescale(rule: Rule, moving: Sequence[Leaf], margins: dict[Leaf, Floats]) -> str:
+    """Divide several margins by their spreads, unless they share a unit that people think in. Return the unit."""
+    if moving and all(leaf.border for leaf in moving):
+        return "km"
+    if len(rule.inputs) == 1 and rule.date_inputs:
+        return "days"
+    if len(moving) <= 1:
+        return _own_unit(moving[0]) if moving else ""
+    finite = (margins[leaf][np.isfinite(margins[leaf])] for leaf in moving)
+    spreads = [robust_spread(each)[1] if len(each) > 1 else 1.0 for each in finite]
+    if rule.stepped and np.allclose(spreads, spreads[0], rtol=1e-9, atol=0):
+        return _own_unit(moving[0])
+    for leaf, spread in zip(moving, spreads, strict=True):
+        margins[leaf] = margins[leaf] / (spread or 1.0)
+    return SPREADS
+
+
+def _own_unit(leaf: Leaf) -> str:
+    named = [arg.name for arg in leaf.test.args if arg.op == "column"]
+    return f"units of {named[0]}" if named else "the comparison's own units"
+
+
+def _nearest_arm(
+    found: Sequence[tuple[Floats, np.ndarray]], ranks: Floats, own: Floats, names: Sequence[str], unit: str
+) -> Placement:
+    """Each arm's margin is negative outside it, so the greatest among the other arms is the nearest's."""
+    length, facet, neighbour = np.full(len(own), np.inf), np.full(len(own), -1), np.full(len(own), np.nan)
+    for rank, (margin, its_facet) in zip(ranks, found, strict=False):
+        nearer = (own != rank) & (np.abs(margin) < length)
+        length, facet = np.where(nearer, np.abs(margin), length), np.where(nearer, its_facet, facet)
+        neighbour[nearer] = rank
+    return Placement(length, facet, names, unit, neighbour)
+
+
+def _require_true_zeros(tree: Logic, margins: Mapping[Leaf, Floats]) -> None:
+    """Refuse a plane that appears with both signs, if the margin is then 0 where the decision doesn't change."""
+    signed = [each for each in dict.fromkeys(signed_leaves(tree)) if each[0].moves]
+    if len(signed) > _MOST_PAIRED:
+        raise NoMargin(f"the rule has over {_MOST_PAIRED} comparisons")
+    if len(signed) < 2:
+        return
+    # One value for each unit is enough to compare planes; a spread of units finds the cases.
+    step = max(1, len(margins[signed[0][0]]) // _TRIED_UNITS)
+    some = {leaf: values[::step] for leaf, values in margins.items()}
+    for (first, sign), (second, other_sign) in combinations(signed, 2):
+        if _alignment(some[first], some[second]) * sign * other_sign >= 0:
+            continue
+        plane = {leaf: way for leaf, _ in signed if (way := _alignment(some[first], some[leaf]))}
+        before, on, after = (
+            evaluate(tree, some | {leaf: np.array(way * nudge) for leaf, way in plane.items()}, {})[0]
+            for nudge in (-1e-300, 0.0, 1e-300)
+        )
+        if ((on == 0) & (before == after) & (before != 0)).any():
+            raise NoMargin(f"the rule has {first.name} on both sides")
+
+
+def _alignment(first: Floats, second: Floats) -> int:
+    """Return 1 if two margins always have one sign, −1 if always opposite signs, and else 0."""
+    products = np.sign(first) * np.sign(second)
+    known = np.isfinite(first) & np.isfinite(second)
+    if known.sum() < 2 or (products[known].min() < 0 < products[known].max()):
+        return 0
+    # Two cutoffs with no unit between them agree in sign too, but aren't proportional.
+    first, second = first[known], second[known]
+    cosine = first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or np.inf)
+    return int(np.sign(cosine)) if abs(cosine) > 1 - 1e-9 else 0

@@ -1,0 +1,146 @@
+"""Checks on what Narita and Yata's estimator needs: a large frontier, and a smooth density across the ball."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dagster_quasi.estimation.inference.checks import p_words
+from dagster_quasi.estimation.inference.normal import two_sided_p
+from dagster_quasi.estimation.inference.sample import Flags, Floats
+from dagster_quasi.estimation.qps.sample import Ball, StudySample, between
+from dagster_quasi.estimation.qps.specification import DESIGN, TEST_LEVEL, delta_label
+from dagster_quasi.estimation.results import Check
+
+MANIPULATION_DELTA = 0.1
+LEAST_FRONTIER, LEAST_IN_ARM = 100, 20
+LEAST_DISTINCT, LEAST_HEAP, HEAP_SHARE, HEAP_HEIGHT = 20, 10, 0.02, 3
+STRETCH = 2
+# Below this, ML − p* is the curvature of a smooth rule, whose tiny but steady mean says nothing of the density.
+_LEAST_JUMP = 0.01
+_CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th percentiles
+
+
+def frontier_check(sample: StudySample, ball: Ball) -> Check:
+    used = between(ball.score, sample.specification.trim)
+    size = int(used.sum())
+    arms = [int((used & (sample.recommended == arm)).sum()) for arm in (1, 0)]
+    message = f"{size:,} units are on the frontier: {arms[0]:,} recommended and {arms[1]:,} not."
+    if warn := size < LEAST_FRONTIER or min(arms) < LEAST_IN_ARM:
+        message += (
+            f" Normal intervals need about {LEAST_FRONTIER}, with {LEAST_IN_ARM} in each arm. Rely on a larger δ."
+        )
+    return Check.verdict("small_frontier", delta_label(ball.delta), warn=warn, value=size, message=message)
+
+
+def unscored_check(unscored: dict[float, int], total: int) -> Check:
+    fewest, most = min(unscored.values()), max(unscored.values())
+    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}, depending on δ,"
+    message = (
+        f"{count} of {total:,} units have no score, because the rule is NULL somewhere in their ball: a column that "
+        "it needs is missing, or a function is undefined there. They are left out of the frontier on both sides."
+    )
+    passed = f"All {total:,} units have a score."
+    return Check.verdict("dropped_rows", "QPS scores", warn=most > 0, value=most, message=message if most else passed)
+
+
+def input_checks(sample: StudySample, ball: Ball, near: Flags) -> list[Check]:
+    """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
+    # Only on the boundary itself is a score the same at every radius, yet not the rule's own value.
+    on_boundary = (np.abs(ball.score - ball.wide_score) < 1e-9) & (
+        np.abs(ball.score - sample.probability) > _LEAST_JUMP
+    )
+    # All such units count on one side, which shows once they rival the frontier's sampling noise.
+    too_many = max(LEAST_HEAP / 2, np.sqrt(ball.frontier.sum()) / 2)
+    checks = []
+    for name, scale in sample.specification.scales.items():
+        values = sample.input(name)
+        present = ~np.isnan(values)
+        # A coarse input can leave the frontier empty, and that is the thing to report.
+        close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
+        smoothness = _mass_points(name, values[close])
+        if smoothness.status == "pass":  # a heap on the cutoff is bunching, which moving the cutoff would only hide
+            smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or smoothness
+        checks += [smoothness, _input_scale(name, values[present], scale)]
+    return checks
+
+
+def _tied_with_cutoff(name: str, values: Floats, too_many: float) -> Check | None:
+    levels, counts = np.unique(values, return_counts=True)
+    if not len(counts) or counts.max() < max(too_many, len(values) / 4):
+        return None
+    message = (
+        f"{counts.max():,} units sit exactly on the boundary, at {name!r} = {levels[counts.argmax()]:g}, and "
+        "all count on one side. If the input moves in steps, write the cutoff half-way between two of its values "
+        "(`>= 59.5` for `>= 60`), which gives the same decisions; with few steps, hold it fixed instead."
+    )
+    return Check("mass_points", name, "warn", float(counts.max()), message)
+
+
+def _mass_points(name: str, values: Floats) -> Check:
+    levels, counts = np.unique(values, return_counts=True)
+    padded = np.pad(counts, 1)
+    towering = counts > HEAP_HEIGHT * np.maximum(padded[:-2], padded[2:])
+    heaps = np.flatnonzero(towering & (counts >= max(LEAST_HEAP, HEAP_SHARE * len(values))))
+    message = f"Near the boundary, {len(values):,} units have {len(levels):,} distinct values of {name!r}."
+    coarse = len(levels) < min(LEAST_DISTINCT, len(values) / 2)
+    if len(heaps):
+        heap = heaps[counts[heaps].argmax()]
+        message += f" {counts[heap]:,} of them are heaped at {levels[heap]:g}."
+    if warn := coarse or len(heaps) > 0:
+        message += (
+            " The method needs a smooth density there. Use a finer measure, leave out heaped or filled-in values, or "
+            "remove it from `inputs` to hold it fixed."
+        )
+    share = counts.max() / len(values) if len(values) else None
+    return Check.verdict("mass_points", name, warn=warn, value=share, message=message)
+
+
+def _input_scale(name: str, values: Floats, scale: float) -> Check:
+    if len(values) < LEAST_DISTINCT:
+        return Check("input_scale", name, "pass", None, f"Too few units have {name!r} to judge its scale.")
+    low, high = np.quantile(values, [0.05, 0.95])
+    spread = float(values[(values >= low) & (values <= high)].std()) / _CENTRAL_NORMAL_SD
+    message = f"{name!r} is scaled by {scale:.4g}; its central 90% implies a standard deviation of {spread:.4g}."
+    if warn := scale > STRETCH * spread:
+        message += (
+            " So the ball reaches much further along it than δ suggests, and the selected δ may be too large. Where "
+            "outliers are the cause, set `scale: iqr`; or give a number for each input."
+        )
+    return Check.verdict("input_scale", name, warn=warn, value=scale / spread if spread else None, message=message)
+
+
+def manipulation_test(sample: StudySample, ball: Ball) -> dict[str, Any]:
+    """Test for a jump in the inputs' density: the mean of ML − p* is of order δ⁴ without one, and δ with one."""
+    rows = np.flatnonzero(
+        ~np.isnan(ball.score) & ~np.isnan(ball.wide_score) & sample.usable & ~np.isnan(sample.probability)
+    )
+    moments = sample.probability[rows] - ball.corrected_score(rows)
+    statistic = np.nan
+    if len(rows) > 1 and np.abs(moments).max() > _LEAST_JUMP:
+        clusters = sample.clusters.take(rows)
+        groups, variance = clusters.fewest if clusters.ways else len(rows), clusters.variance(moments - moments.mean())
+        if groups > 1 and variance > 0:
+            statistic = float(moments.sum() / np.sqrt(variance * groups / (groups - 1)))
+    return {
+        "design": DESIGN,
+        "test": "manipulation",
+        "delta": ball.delta,
+        "statistic": statistic,
+        "p_value": two_sided_p(statistic),
+        "null": "The density of the inputs is smooth across the rule's boundary.",
+    }
+
+
+def manipulation_check(test: dict[str, Any], on_inputs: Sequence[Check]) -> Check:
+    p_value = test["p_value"]
+    if np.isnan(p_value):
+        message = f"The rule makes no jump within {2 * test['delta']:g} of a unit, so there is nothing to test."
+        return Check("manipulation", "inputs", "pass", None, message)
+    message = f"The test for a jump in the inputs' density at the boundary has {p_words(p_value)}."
+    if warn := p_value < TEST_LEVEL:
+        side = "recommended" if test["statistic"] > 0 else "other"
+        message += f" Too many units lie just on the {side} side. Find out whether units could move their inputs."
+    if doubts := sorted({check.check for check in on_inputs if check.status == "warn"}):
+        message += f" It can't be trusted here: see the warning from {' and '.join(doubts)}."
+    return Check.verdict("manipulation", "inputs", warn=warn, value=p_value, message=message)

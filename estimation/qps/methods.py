@@ -1,0 +1,233 @@
+"""The ways to estimate an effect, behind one interface, so that every test can use the headline's own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dagster_quasi.estimation.boundary.adjustment import Covariates, tame
+from dagster_quasi.estimation.boundary.fit import Boundary, Effect
+from dagster_quasi.estimation.boundary.sides import Sides
+from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.joint import correlations
+from dagster_quasi.estimation.inference.regression import instrumental_fit
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.qps.comparisons import Comparison
+from dagster_quasi.estimation.qps.sample import Ball, StudySample, between
+from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, DESIGN, PAPER, RANDOMIZED, delta_label
+
+REDUCED = "qps_reduced_form"
+_NOISELESS = 1e-2  # a covariate with less noise is a function of the distance, and has no jump to test
+
+
+class Method(ABC):
+    sample: StudySample
+    name: str
+    delta: float | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name if self.delta is None else f"{self.name} at {delta_label(self.delta)}"
+
+    @abstractmethod
+    def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
+        """Estimate the treatment's effect, with the study's controls."""
+
+    @abstractmethod
+    def difference(self, comparison: Comparison, values: Floats) -> Effect:
+        """Estimate how a variable differs with the decision, with no controls."""
+
+    def key(self, comparison: Comparison, outcome: str) -> dict[str, Any]:
+        return {
+            "design": DESIGN,
+            "method": self.name,
+            "outcome": outcome,
+            "population": "compliers",
+            "contrast": comparison.contrast,
+            "delta": self.delta,
+            "subgroup": comparison.subgroup,
+        }
+
+    def figures(self, comparison: Comparison, effect: Effect) -> dict[str, Any]:
+        """Return an effect's columns of `estimates`."""
+        return effect.fit.row(self.sample.specification.level)
+
+    def _strata(self, comparison: Comparison, *, controlled: bool) -> list[Codes]:
+        categories = self.sample.categories.values() if controlled else ()
+        return [*comparison.strata, *self.sample.fixed_effects.values(), *categories]
+
+
+@dataclass(eq=False)
+class Regression(Method):
+    """Two-stage least squares on the `eligible` units (None: all), given any `score`.
+
+    `iv_probability` takes both from the comparison. The corrected estimate recentres the instrument instead.
+    """
+
+    sample: StudySample
+    name: str
+    ball: Ball | None = None
+    trim: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.delta = self.ball.delta if self.ball else None
+
+    @cached_property
+    def _frontier(self) -> Codes | None:
+        if self.ball is None:
+            return None
+        return np.flatnonzero(
+            self.ball.wide_frontier if self.name == CORRECTED else between(self.ball.score, self.trim)
+        )
+
+    def rows(self, comparison: Comparison, *columns: Floats, controlled: bool = False) -> Codes:
+        """Return the units of a fit that reads these columns."""
+        rows = np.flatnonzero(between(comparison.probability)) if self.name == RANDOMIZED else self._frontier
+        among = slice(None) if rows is None else rows
+        kept = comparison.members[among].copy()
+        for column in (*columns, *([] if self.name == "ols" else [comparison.decision])):
+            kept &= ~np.isnan(column[among])
+        for lacking in self.sample.uncontrolled.values() if controlled else ():
+            kept &= ~lacking[among]
+        return np.flatnonzero(kept) if rows is None else rows if kept.all() else rows[kept]
+
+    def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
+        rows = self.rows(comparison, outcome, comparison.treatment, controlled=True)
+        regressor = comparison.decision if self.name == REDUCED else comparison.treatment
+        return self._fit(comparison, rows, outcome, regressor, controlled=True)
+
+    def difference(self, comparison: Comparison, values: Floats) -> Effect:
+        return self._fit(comparison, self.rows(comparison, values), values, comparison.decision, controlled=False)
+
+    def _fit(self, comparison: Comparison, rows: Codes, outcome: Floats, regressor: Floats, controlled: bool) -> Effect:
+        sample, ball = self.sample, self.ball
+        if ball and not len(rows):
+            raise NotEstimable("no unit with complete data is on the frontier")
+        used = slice(None) if len(rows) == len(outcome) else rows  # a slice copies nothing
+        instrument = None if self.name == "ols" or regressor is comparison.decision else comparison.decision[used]
+        scores = [comparison.probability] if self.name == RANDOMIZED else []
+        if ball and self.name == CORRECTED:
+            instrument = comparison.decision[used] - ball.corrected_score(used)
+        elif ball:
+            scores = [ball.score]
+        fit = instrumental_fit(
+            outcome[used],
+            regressor[used],
+            instrument,
+            [each[used] for each in (*scores, *(sample.controls.values() if controlled else ()))],
+            weights=None if sample.weights is None else sample.weights[used],
+            clusters=sample.clusters.take(used),
+            effects=[codes[used] for codes in self._strata(comparison, controlled=controlled)],
+            keep_influence=True,
+        )
+        # A score that is constant is dropped like any control, but is none of the user's.
+        dropped = tuple(place - len(scores) for place in fit.dropped_controls if place >= len(scores))
+        return Effect(replace(fit, dropped_controls=dropped), rows)
+
+    def key(self, comparison: Comparison, outcome: str) -> dict[str, Any]:
+        key = super().key(comparison, outcome) | ({} if self._instrumented else {"population": "all"})
+        return key | ({"contrast": "1-0"} if self.name == REDUCED and comparison.contrast is None else {})
+
+    @property
+    def _instrumented(self) -> bool:
+        return self.name not in ("ols", REDUCED)
+
+    def figures(self, comparison: Comparison, effect: Effect) -> dict[str, Any]:
+        row = effect.fit.row(self.sample.specification.level, instrumented=self._instrumented)
+        if self.name != CORRECTED:
+            return row
+        # The recentred instrument's own slope isn't the effect of the decision on the treatment.
+        if comparison.sharp:
+            return row | {"first_stage": 1.0, "first_stage_se": 0.0, "first_stage_f": np.nan}
+        first = self._fit(comparison, effect.rows, comparison.treatment, comparison.decision, controlled=True).fit
+        error = first.std_error if first.std_error > 1e-9 * abs(first.estimate) else 0.0
+        strength = min((first.estimate / error) ** 2, effect.fit.first_stage_f) if error else np.nan
+        return row | {"first_stage": first.estimate, "first_stage_se": error, "first_stage_f": strength}
+
+
+def paper_methods(sample: StudySample, ball: Ball) -> list[Regression]:
+    trim = sample.specification.trim
+    return [Regression(sample, name, ball, trim) for name in (PAPER, CORRECTED, REDUCED)]
+
+
+@dataclass(eq=False)
+class BoundaryMethod(Method):
+    """The jump in the distance that the column `source` of the distances holds."""
+
+    sample: StudySample
+    source: str = "distance"
+    name: str = BOUNDARY
+    _last: dict[bool, tuple[Flags, Comparison, Boundary]] = field(default_factory=dict)
+
+    @cached_property
+    def sides(self) -> Sides:
+        sample, distance = self.sample, self.sample.placed(self.source)
+        used = sample.usable & ~np.isnan(sample.recommended) & (np.abs(distance) >= sample.specification.donut)
+        return Sides.of(distance, sample.above, used, sample.weights, sample.clusters)
+
+    def fit(self, comparison: Comparison, values: Floats, *, controlled: bool) -> Boundary:
+        """Return the fit's units and covariates. Variables with the same units share the work."""
+        sample, kept = self.sample, comparison.members & ~np.isnan(values)
+        for lacking in (np.isnan(comparison.treatment), *sample.uncontrolled.values()) if controlled else ():
+            kept &= ~lacking
+        last = self._last.get(controlled)
+        if last and last[1] is comparison and np.array_equal(last[0], kept):
+            return last[2]
+        if not sample.distances.unit:
+            raise NotEstimable("the rule has no boundary")
+        sides, names = self.sides.where(kept), sample.specification
+        covariates = Covariates(effects=self._strata(comparison, controlled=controlled))
+        if controlled and (len(names.rule.inputs) > 1 or sample.controls or covariates):
+            rows = sides.rows(np.inf)
+            inputs = [tame(sample.input(name), rows) for name in names.rule.inputs]
+            covariates = replace(covariates, inputs=inputs, controls=list(sample.controls.values()))
+        boundary = Boundary(sides, covariates, names.given_bandwidth)
+        self._last[controlled] = kept, comparison, boundary
+        return boundary
+
+    def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
+        return self.fit(comparison, outcome, controlled=True).effect(outcome, comparison.treatment)
+
+    def difference(self, comparison: Comparison, values: Floats) -> Effect:
+        boundary = self.fit(comparison, values, controlled=False)
+        random = between(comparison.probability).any()
+        return boundary.effect(values, comparison.decision if random else None, noiseless=_NOISELESS)
+
+    def figures(self, comparison: Comparison, effect: Effect) -> dict[str, Any]:
+        assert effect.windows is not None
+        windows = {"bandwidth": effect.windows.line, "bias_bandwidth": effect.windows.curve}
+        return super().figures(comparison, effect) | windows
+
+
+def _influences(sample: StudySample, effects: Sequence[Effect]) -> tuple[Floats, Codes]:
+    used = np.zeros(len(sample.recommended), dtype=bool)
+    for effect in effects:
+        used[effect.rows] = True
+    places = np.cumsum(used) - 1
+    terms = np.zeros((places[-1] + 1, len(effects)), order="F")
+    for column, effect in zip(terms.T, effects, strict=True):
+        column[places[effect.rows]] = effect.fit.influence
+    return terms, np.flatnonzero(used)
+
+
+def joint_covariance(sample: StudySample, effects: Sequence[Effect]) -> Floats:
+    """Return the covariance of estimates that may share units or clusters. Each keeps its own error, above 0."""
+    errors = np.array([effect.fit.std_error for effect in effects])
+    if len(effects) == 1:
+        return errors[None] ** 2
+    terms, rows = _influences(sample, effects)
+    covariance = sample.clusters.take(rows).covariance(terms)
+    if not (np.diag(covariance) > 0).all():
+        return np.diag(errors**2)
+    return correlations(covariance) * errors * errors[:, None]
+
+
+def disagreement(sample: StudySample, first: Effect, second: Effect) -> float:
+    """Return the t-ratio of the gap between two estimates of one effect, or 0 if it is small beside their error."""
+    gap = second.fit.estimate - first.fit.estimate
+    terms, rows = _influences(sample, [first, second])
+    variance = sample.clusters.take(rows).variance(terms[:, 1] - terms[:, 0])
+    return float(gap / np.sqrt(variance)) if variance > 0 and abs(gap) > first.fit.std_error / 2 else 0.0

@@ -1,0 +1,88 @@
+"""A territory from a GeoJSON file: who lives inside it, and how many kilometres from its border."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.sample import Floats
+
+EARTH_RADIUS = 6371.0088  # kilometres
+KILOMETRES_IN_DEGREE = EARTH_RADIUS * np.pi / 180
+_PIECE_DEGREES = 0.01  # edges are straight in degrees, and cut this short they are straight on the ground too
+_PIECES, _MOST_PIECES, _CANDIDATES, _BLOCK = 20_000, 2_000_000, 4, 100_000
+
+
+class Border:
+    """The union of a file's polygons. As a model of longitude and latitude, it gives 1 inside and 0 outside."""
+
+    def __init__(self, content: bytes, shapely: Any) -> None:
+        self._shapely = shapely
+        document = json.loads(content.decode("utf-8-sig"))
+        entries = document.get("features", [document])
+        shapes = [shapely.geometry.shape(each) for entry in entries if (each := entry.get("geometry", entry))]
+        parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
+        polygons = [part for part in parts if part.geom_type == "Polygon"]
+        if not polygons:
+            raise InputError("it holds no polygon. A border is the outline of the area that the rule covers.")
+        self.area = shapely.union_all(polygons)  # so that the lines between treated districts are no border
+        west, south, east, north = self.area.bounds
+        if max(-west, east) > 360 or max(-south, north) > 90:
+            raise InputError("its coordinates aren't longitude and latitude in degrees. Save it in WGS 84.")
+        shapely.prepare(self.area)
+
+    def __call__(self, places: pd.DataFrame) -> Floats:
+        longitude, latitude = places.to_numpy(dtype=np.float64).T
+        inside = self._shapely.intersects_xy(self.area, longitude, latitude)
+        return np.where(np.isnan(longitude + latitude), np.nan, inside)
+
+    def require_places(self, places: pd.DataFrame, role: str) -> None:
+        """Refuse units whose coordinates can't be the ones meant."""
+        if places.shape[1] != 2 or not all(map(pd.api.types.is_numeric_dtype, places.dtypes)):
+            raise InputError(f"{role}.features: a border takes two columns of degrees, longitude and then latitude.")
+        first, second = places.columns
+        longitude, latitude = places.dropna().to_numpy(dtype=np.float64).T
+        swap = f"List longitude first: if they are swapped, write [{second}, {first}]."
+        if (np.abs(latitude) > 90).any() or (np.abs(longitude) > 360).any():
+            raise InputError(
+                f"{role}.features: {first!r} and {second!r} aren't longitude and latitude in degrees. {swap}"
+            )
+        inside = self._shapely.intersects_xy
+        as_given, swapped = inside(self.area, longitude, latitude).sum(), inside(self.area, latitude, longitude).sum()
+        named_backwards = first.lower().startswith("lat") and second.lower().startswith(("lon", "lng"))
+        if named_backwards or (swapped and not as_given):
+            raise InputError(f"{role}.features: longitude and latitude look swapped. {swap}")
+
+    def kilometres(self, longitude: Floats, latitude: Floats) -> Floats:
+        """Return the distance to the nearest point of the border along the ground; NaN without a place."""
+        from scipy.spatial import KDTree  # slow to import
+
+        starts, ends = self._pieces()
+        tree, distances = KDTree((starts + ends) / 2), np.full(len(longitude), np.nan)
+        known = np.flatnonzero(~np.isnan(longitude + latitude))
+        for first in range(0, len(known), _BLOCK):
+            rows = known[first : first + _BLOCK]
+            points = _on_sphere(longitude[rows], latitude[rows])
+            near = tree.query(points, k=min(_CANDIDATES, len(starts)))[1]
+            offsets, steps = points[:, None] - starts[near], ends[near] - starts[near]
+            along = np.clip((offsets * steps).sum(axis=2) / (steps * steps).sum(axis=2), 0, 1)
+            chords = np.linalg.norm(offsets - along[..., None] * steps, axis=2).min(axis=1)
+            distances[rows] = 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1))
+        return distances
+
+    def _pieces(self) -> tuple[Floats, Floats]:
+        shapely, outline = self._shapely, self.area.boundary
+        longest = max(min(_PIECE_DEGREES, outline.length / _PIECES), outline.length / _MOST_PIECES)
+        corners, ring = shapely.get_coordinates(
+            shapely.get_parts(shapely.segmentize(outline, longest)), return_index=True
+        )
+        points = _on_sphere(*corners.T)
+        joined = (ring[1:] == ring[:-1]) & (points[1:] != points[:-1]).any(axis=1)
+        return points[:-1][joined], points[1:][joined]
+
+
+def _on_sphere(longitude: Floats, latitude: Floats) -> Floats:
+    east, north = np.radians(longitude), np.radians(latitude)
+    return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from types import MappingProxyType
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.headline import Summary, summarize
@@ -48,6 +49,20 @@ def make_table(name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> p
     return frame.assign(
         **{name: frame[name].astype(kind) for name, kind in wanted.items() if frame[name].dtype != kind}
     )
+
+
+def column_types(name: str) -> dict[str, str]:
+    return {column: _TYPES.get(column, "float64") for column in COLUMNS[name].split()}
+
+
+def typed_table(rows: Sequence[Mapping[str, Any]], types: Mapping[str, str]) -> pd.DataFrame:
+    """Return a table of just these columns, with null for what a row leaves out."""
+    columns = {
+        name: np.array(values, dtype=kind) if kind in ("float64", "bool") else pd.array(values, dtype=kind)
+        for name, kind in types.items()
+        for values in [[row.get(name) for row in rows]]
+    }
+    return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True)

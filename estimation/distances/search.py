@@ -19,7 +19,8 @@ from dagster_quasi.estimation.scores.scan import Block
 
 _POINTS, _AT_ONCE = 256, 16
 _TILTS, _FIRST_TILT, _TILT_DECAY, _NEARER = 24, 0.7, 0.93, 0.998
-_HALVINGS, _EXACT_HALVINGS, _DIGITS = 9, 46, 9
+_HALVINGS, _EXACT_HALVINGS, _DIGITS = 12, 46, 9
+_LADDER = 1 - np.geomspace(0.003, 0.75, 11)  # shares of a ray's length
 _POOL = 2**14
 _BLOCK_VALUES = 400_000  # units × inputs
 _MOST_POLISHED = 12  # inputs
@@ -95,6 +96,11 @@ class _Probe:
             inside, across = np.where(crossed, inside, middle), np.where(crossed, middle, across)
         return across
 
+    def shorten(self, rows: Codes, offsets: Floats) -> Floats:
+        """Move points that are across the boundary most of the way back to it, in one call of the rule."""
+        crossed = self.differs(rows, offsets[..., None] * _LADDER)
+        return offsets * np.where(crossed, _LADDER, 1.0).min(axis=1)
+
     def facets(self, rows: Codes, offsets: Floats) -> np.ndarray:
         """Return the place of the first of the rule's tests that changes at the crossing, or −1."""
         tests = [node.sql for node in self.block.rule.tests.values()]
@@ -166,21 +172,22 @@ def _around(probe: _Probe, rows: Codes, dice: _Dice, reach: float) -> tuple[Code
         best[:, rows[found]] = offsets[:, found, crossed[found].argmax(axis=1)]
         rows = np.delete(rows, found)
     rows = np.flatnonzero(~np.isnan(best[0]))
-    offsets = probe.bisect(rows, np.zeros((dimension, len(rows))), best[:, rows], _HALVINGS)
+    offsets = probe.shorten(rows, best[:, rows])
     for step in range(_TILTS):
         length = np.linalg.norm(offsets, axis=0)
         tilt = dice.normals(rows, np.array([_POINTS + step]))[..., 0] * _FIRST_TILT * _TILT_DECAY**step
         tried = _with_length(offsets + tilt * length / np.sqrt(dimension), _NEARER * length)
         better = np.flatnonzero(probe.differs(rows, tried))
-        offsets[:, better] = probe.bisect(rows[better], np.zeros_like(tried[:, better]), tried[:, better], _HALVINGS)
-    return rows, _polished(probe, rows, offsets) if dimension <= _MOST_POLISHED else offsets
+        offsets[:, better] = probe.shorten(rows[better], tried[:, better])
+    if dimension <= _MOST_POLISHED:
+        _polish(probe, rows, offsets)
+    return rows, probe.bisect(rows, np.zeros_like(offsets), offsets, _HALVINGS)
 
 
-def _polished(probe: _Probe, rows: Codes, offsets: Floats) -> Floats:
+def _polish(probe: _Probe, rows: Codes, offsets: Floats) -> None:
     """Undo what isn't needed of the move along each input. Across a tree's splits, that finds the exact point."""
     for axis in range(len(offsets)):
         without = offsets.copy()
         without[axis] = 0
         needless = probe.differs(rows, without)
         offsets[axis, needless] = 0
-    return probe.bisect(rows, np.zeros_like(offsets), offsets, _HALVINGS + 3)

@@ -8,7 +8,7 @@ import pandas as pd
 from dagster_quasi.estimation.qps.bins import BIN_COLUMNS
 from dagster_quasi.estimation.qps.methods import REDUCED
 from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, PAPER, RANDOMIZED, Specification
-from dagster_quasi.estimation.results import make_table
+from dagster_quasi.estimation.results import column_types, typed_table
 
 Rows = list[dict[str, Any]]
 
@@ -23,29 +23,30 @@ _BALANCE = {
     "boundary_bandwidth": "float64",
     "design": "str",
 }
-
-
-def _with(table: pd.DataFrame, columns: Mapping[str, str]) -> pd.DataFrame:
-    """Give a table these columns last, typed, whether or not any row has them."""
-    others = [name for name in table.columns if name not in columns]
-    return table.reindex(columns=[*others, *columns]).astype(dict(columns))
+_ESTIMATES = column_types("estimates") | {"bias_bandwidth": "float64"}
+_ROBUSTNESS = {
+    **dict.fromkeys(["design", "outcome", "variant"], "str"),
+    **{name: kind for name, kind in _ESTIMATES.items() if name not in ("selected", "delta", "subgroup", "p_adjusted", "mde")},
+    "offset": "float64",
+}
+_POLICIES = column_types("policies") | {"p_value": "float64", "assumption": "str", "method": "str"}
 
 
 def assemble(rows: Mapping[str, Rows], names: Specification) -> dict[str, pd.DataFrame]:
     tables = {
-        "estimates": _with(make_table("estimates", _in_order(rows["estimates"], names)), {"bias_bandwidth": "float64"}),
-        "tests": make_table("tests", rows["tests"]),
-        "robustness": _robustness(rows["robustness"]),
-        "compliers": _with(pd.DataFrame(rows["compliers"]), _COMPLIERS),
-        "boundary_bins": _with(pd.DataFrame(rows["boundary_bins"]), BIN_COLUMNS),
+        "estimates": typed_table(_in_order(rows["estimates"], names), _ESTIMATES),
+        "tests": typed_table(rows["tests"], column_types("tests")),
+        "robustness": typed_table(rows["robustness"], _ROBUSTNESS),
+        "compliers": typed_table(rows["compliers"], _COMPLIERS),
+        "boundary_bins": typed_table(rows["boundary_bins"], BIN_COLUMNS),
     }
     if names.balance:
         ordered = sorted(rows["balance"], key=lambda row: list(names.balance).index(row["covariate"]))
         random = any("probability_n" in row for row in ordered)
         extra = {f"probability_{name}": kind for name, kind in _DIFFERENCE.items()} if random else {}
-        tables["balance"] = _with(make_table("balance", ordered), _BALANCE | extra)
+        tables["balance"] = typed_table(ordered, column_types("balance") | _BALANCE | extra)
     if names.policies:
-        tables["policies"] = make_table("policies", rows["policies"])
+        tables["policies"] = typed_table(rows["policies"], _POLICIES)
     return tables
 
 
@@ -67,10 +68,3 @@ def _in_order(estimates: Rows, names: Specification) -> Rows:
             row["delta"] or 0,
         ),
     )
-
-
-def _robustness(rows: Rows) -> pd.DataFrame:
-    table = _with(make_table("estimates", rows), {"bias_bandwidth": "float64", "offset": "float64", "variant": "str"})
-    table = table.drop(columns=["selected", "delta", "subgroup", "p_adjusted", "mde"])
-    leading = ["design", "outcome", "variant"]
-    return table[[*leading, *table.columns.drop(leading)]]

@@ -196,6 +196,8 @@ def _output(connection: Connection, expression: Expression, panel: pa.Table, rol
         position = panel.column_names.index("recommended")
         as_number = panel.set_column(position, "recommended", panel["recommended"].cast(pa.int32()))
         return _output(connection, expression, as_number, role)
+    finally:
+        connection.unregister("panel")
     if result.num_columns != 2:
         raise InputError(f"{role}: it gives several columns. Write one value for each unit.")
     values = result["#value"].take(np.argsort(result["#"].to_numpy(), kind="stable"))  # windows reorder rows

@@ -1,6 +1,9 @@
 """The SQL that a rule may use, and the locked connection on which it runs."""
 
-from collections.abc import Sequence
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 
 import duckdb
@@ -33,6 +36,8 @@ _CLOCK_FUNCTIONS = CLOCK_KEYWORDS | {
 _AGGREGATE_MACROS = {"geomean", "geometric_mean", "wavg", "weighted_avg"}
 _PARTIAL_FUNCTIONS = {"sqrt", "ln", "log", "log2", "log10", "pow", "acos", "asin", "acosh", "atanh", "/", "%"}
 
+_kept = threading.local()
+
 
 def double(value: float) -> str:
     """Write a number so that DuckDB reads the same double, and not a decimal."""
@@ -49,8 +54,19 @@ def polynomial(coefficients: Sequence[float], variable: str) -> str:
     return sql
 
 
-def rule_connection() -> Connection:
-    """Open a database that can reach no file, with the functions that rules may add to DuckDB's."""
+@contextmanager
+def rule_connection() -> Iterator[Connection]:
+    """Lend a database that can reach no file, with the functions that rules may add to DuckDB's.
+
+    Opening one costs more than most queries, so each thread keeps its own. Leave no table registered in it.
+    """
+    key = os.getpid(), os.environ.get("QUASI_THREADS"), os.environ.get("QUASI_MEMORY_LIMIT")
+    if getattr(_kept, "key", None) != key:
+        _kept.connection, _kept.key = _open(), key
+    yield _kept.connection
+
+
+def _open() -> Connection:
     connection = connect()
     ratio = f"{polynomial(_TAIL_NUMERATOR, 'abs(z)')} / {polynomial(_TAIL_DENOMINATOR, 'abs(z)')}"
     tail = f"CASE WHEN abs(z) > 38 THEN 0 ELSE exp(-z * z / 2) * {ratio} END"

@@ -85,9 +85,10 @@ class Model:
     def predict(self, features: pd.DataFrame, role: str) -> Floats:
         """Score the rows. A row with a missing feature scores NaN unless the model itself can handle it."""
         predictor = self.loaded(role)
-        if not any(values.hasnans for _, values in features.items()):
+        missing = features.isna().to_numpy()
+        if not missing.any():
             return self._complete_scores(features, role) if len(features) else np.empty(0)
-        scores, missing = np.full(len(features), np.nan), features.isna().to_numpy()
+        scores = np.full(len(features), np.nan)
         patterns = pd.DataFrame(np.packbits(missing, axis=1))
         for rows in patterns.groupby(list(patterns.columns)).indices.values():
             if not missing[rows[0]].any():
@@ -173,7 +174,8 @@ def _estimator_scores(estimator: Any, features: pd.DataFrame) -> Any:
         trained = estimator.feature_name()
     data: Any = features
     if trained is not None and len(trained) == features.shape[1]:
-        data = features.iloc[:, feature_order(estimator, list(features.columns))].set_axis(list(trained), axis=1)
+        if list(trained) != list(features.columns):
+            data = features.iloc[:, feature_order(estimator, list(features.columns))].set_axis(list(trained), axis=1)
     elif trained is None and hasattr(estimator, "n_features_in_"):
         data = features.to_numpy()  # it was fitted without names, and would warn about ours
     if positions := _category_positions(estimator):

@@ -208,15 +208,17 @@ class Rule:
 
     @property
     def tests(self) -> dict[str, Expression]:
-        """Each comparison in the rule as it is run, by its SQL as written."""
-        found = {facet_name(node): node for node in _conditions(self.written)}
-        return {name: template("$1::BOOLEAN", self.prepared(node)) for name, node in found.items()}
+        """Each comparison in the rule as it is run, by the name of its facet."""
+        return {facet_name(node): self._as_test(node) for node in _conditions(self.written)}
+
+    def _as_test(self, node: Expression) -> Expression:
+        return template("$1::BOOLEAN", self.prepared(node))
 
     def conditions(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return a true/false/null column for each comparison in the rule, named by its SQL."""
-        if not (tests := self.tests):
-            return pd.DataFrame(index=frame.index)
-        flags = [pd.array(each.to_pandas(), dtype="boolean") for each in self.select(frame, list(tests.values()))]
+        tests = {_without_brackets(node.sql): self._as_test(node) for node in _conditions(self.written)}
+        values = self.select(frame, list(tests.values())) if tests else []
+        flags = [pd.array(each.to_pandas(), dtype="boolean") for each in values]
         return pd.DataFrame(dict(zip(tests, flags, strict=True)), index=frame.index)
 
 
@@ -276,8 +278,12 @@ def _conditions(node: Expression, tested: bool = False) -> Iterator[Expression]:
 
 
 def facet_name(node: Expression) -> str:
-    """Return a condition's SQL without the outer brackets, and with dates as people write them."""
+    """Return a condition's SQL as people write it."""
     sql = re.sub(r"CAST\(('[^']*') AS \"?(DATE|TIMESTAMP)\"?\)", r"\2 \1", node.sql)
+    return _without_brackets(re.sub(r'"(\w+)"', r"\1", sql))
+
+
+def _without_brackets(sql: str) -> str:
     depth = 0
     for character in sql[:-1]:
         depth += (character == "(") - (character == ")")

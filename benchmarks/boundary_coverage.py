@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 from simulation import heading, line, replicate, share
+
 from support.boundary import FURTHER, PUBLISHED, headline, sorted_across
 
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
@@ -35,7 +36,9 @@ def main():
         means.append(found.mean())
     line("Mean", *(f"{100 * np.mean([each[name] for each in means]):.1f}%" for name in rates), "")
     found = replicate(lambda seed: replication(sorted_across, seed), REPLICATIONS)
-    print(f"\nWhen a fifth of those who miss by under 0.1 sd cross over, manipulation rejects {share(found.manipulation)}.")
+    print(
+        f"\nIf a fifth of those who miss by under 0.1 sd cross, manipulation rejects {share(found.manipulation)}."
+    )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 from simulation import heading, line, replicate, share
+
 from support.boundary import fitted_rule, headline, under_model
 
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 200

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 from simulation import heading, line, replicate, share
+
 from support import boundary
 
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
@@ -19,7 +20,10 @@ def covering(design, truths=None):
         rows = result.tidy().query("method == @best['method']")
         rows = rows.set_index(rows["subgroup"].fillna(rows["contrast"]))
         found = {name: rows.loc[name] for name in truths} if truths else {"headline": best}
-        return {name: row["ci_low"] <= (truths or {}).get(name, study.effect) <= row["ci_high"] for name, row in found.items()}
+        return {
+            name: row["ci_low"] <= (truths or {}).get(name, study.effect) <= row["ci_high"]
+            for name, row in found.items()
+        }
 
     return replicate(replication, REPLICATIONS)
 

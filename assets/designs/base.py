@@ -102,10 +102,10 @@ class Design(Options):
         yield from plots
         for table in self.reported_tables:
             if table in results.tables and len(results.tables[table]):
-                yield _for_report(self.paper_layout(results, table))
+                yield for_report(self.paper_layout(results, table))
 
 
-def _for_report(layout: Layout) -> Layout:
+def for_report(layout: Layout) -> Layout:
     header = [{"null": "null hypothesis"}.get(name, name.replace("_", " ")) for name in layout.header]
     if len(layout.sections) != 1 or (rows := len(layout.sections[0].rows)) <= LONGEST_REPORTED_TABLE:
         return replace(layout, header=header)

@@ -1,5 +1,6 @@
 """A headline estimate in plain words."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ class Finding:
     sentence: str
     reading: str
     details: list[str]
+    appendix: Sequence[str] = ()  # a line for each question that a referee would ask
 
 
 def effect_finding(results: DesignResults, row: Row, treatment: str, population: str, beside: str = "") -> Finding:
@@ -22,7 +24,10 @@ def effect_finding(results: DesignResults, row: Row, treatment: str, population:
     from dagster_quasi.estimation.inference.checks import WEAK_F
 
     outcome, name = results.label(row["outcome"]), results.label(treatment)
-    if results.is_binary(treatment):
+    rule = results.study.rule
+    if rule and rule.arms and treatment in ("recommended", rule.recorded) and not is_missing(row["contrast"]):
+        cause = _between_arms(row["contrast"], [] if rule.arms == "ordered" else list(map(str, rule.arms)))
+    elif results.is_binary(treatment):
         cause = "being recommended by the rule" if treatment == "recommended" else f"the treatment ({name})"
     else:
         cause = f"one more unit of {name}"
@@ -32,6 +37,12 @@ def effect_finding(results: DesignResults, row: Row, treatment: str, population:
     verb = "raise" if row["estimate"] >= 0 else "lower"
     margin = f" ({level} interval for the change: {interval(row)})" if interval(row) else ""
     sentence = f"{cause[0].upper()}{cause[1:]} is estimated to {verb} {outcome} by {size}{margin}."
+    if interval(row) and row["ci_low"] <= 0 <= row["ci_high"]:
+        fall, rise = (beside_error(abs(row[end]), row["std_error"]) for end in ("ci_low", "ci_high"))
+        sentence = (
+            f"The data don't show that {cause} changes {outcome}. With {level} confidence, they rule out a fall of "
+            f"more than {fall} and a rise of more than {rise}."
+        )
     at = f" at {setting(row)}" if setting(row) else ""
     basis = f"Method {row['method']}{at}, on {number(row['n'])} units. {beside}".strip()
     details = [f"It applies to {population}.", basis]
@@ -43,11 +54,17 @@ def effect_finding(results: DesignResults, row: Row, treatment: str, population:
     return Finding(sentence, _reading(row), details)
 
 
+def _between_arms(contrast: str, arms: list[str]) -> str:
+    if len(arms) == 2:
+        return f"getting {arms[1]} in place of {arms[0]}"
+    return f"getting another arm in place of {arms[0]}" if contrast.startswith("others-") else "moving up one arm"
+
+
 def _reading(row: Row) -> str:
     if is_missing(row["ci_low"]):
         return "No interval could be formed."
     if row["ci_low"] <= 0 <= row["ci_high"]:
-        return "The interval includes zero, so the data don't settle whether there is an effect, or its sign."
+        return f"The estimate is {beside_error(row['estimate'], row['std_error'])}, and its interval includes zero."
     return "The interval excludes zero."
 
 

@@ -88,6 +88,8 @@ def setting(row: dict[str, Any], among: pd.DataFrame | None = None) -> str:
         row["contrast"] != "1-0" or (alike is not None and alike["contrast"].nunique() > 1)
     ):
         parts.append(row["contrast"])
+    if not is_missing(row.get("subgroup")):
+        parts.append(row["subgroup"])
     if alike is not None and alike["population"].nunique() > 1:
         parts.append(row["population"])
     return " ".join(parts)

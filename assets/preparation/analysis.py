@@ -78,7 +78,7 @@ class RuleOptions(Options):
     def build(self, model_file: Callable[[str], Path] | None = None) -> Rule:
         """Return the rule. Without `model_file` no model is loaded: enough to check it, and to list its columns."""
         models = {name: model.build(name, model_file) for name, model in self.models.items()}
-        return Rule(str(self.sql), self.inputs, models)
+        return Rule(self.sql, self.inputs, models, arms=self.arms)
 
 
 class Analysis(Options):

@@ -9,11 +9,11 @@ from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.rules.decisions import DECISION_COLUMNS, decide, parse_output
+from dagster_quasi.estimation.rules.decisions import ARM, DECISION_COLUMNS, decide, parse_output
 
 
 def validate_outputs(rule: RuleOptions, id_column: str) -> None:
-    taken = [*DECISION_COLUMNS, id_column]
+    taken = [*DECISION_COLUMNS, id_column, *([ARM] if rule.arms else [])]
     for name in rule.outputs:
         if find_column(name, taken):
             problem = f"the decisions table already has a column {name!r}."
@@ -50,6 +50,8 @@ class Decide(Step):
     def lineage(self) -> dict[str, list[str]]:
         of_rule = self.rule.build().columns
         sources = {"probability": of_rule, "recommended": of_rule + self._recorded}
+        if self.rule.arms:
+            sources[ARM] = sources["recommended"]
         models = {name.lower(): model.features for name, model in self.rule.models.items()}
         for name, sql in self.rule.outputs.items():
             known = models | {earlier.lower(): columns for earlier, columns in sources.items()}

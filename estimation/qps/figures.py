@@ -11,6 +11,7 @@ from dagster_quasi.estimation.plots import BLUE, GREY, ORANGE, Plot, add_legend,
 from dagster_quasi.estimation.qps.bins import DENSITY, SIDES
 from dagster_quasi.estimation.qps.frontier_figures import frontier_figures
 from dagster_quasi.estimation.qps.robustness import PLACEBO
+from dagster_quasi.estimation.qps.rows import part_rows, whole_study_rows
 from dagster_quasi.estimation.qps.specification import BOUNDARY
 from dagster_quasi.estimation.results import rows_where
 
@@ -40,24 +41,6 @@ def qps_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
         if 0 < len(parts := part_rows(estimates, headline).dropna(subset="estimate")) <= _MOST_PARTS:
             yield _parts_plot(headline, parts)
     yield from frontier_figures({**tables, "estimates": whole})
-
-
-def whole_study_rows(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows that are about no subgroup, and no single pair among several arms."""
-    rows = estimates[estimates["subgroup"].isna()] if "subgroup" in estimates else estimates
-    pooled = rows.loc[rows["selected"], "contrast"].dropna()
-    return rows[rows["contrast"].isin(pooled)] if len(pooled) else rows
-
-
-def part_rows(estimates: pd.DataFrame, headline: Mapping[str, object]) -> pd.DataFrame:
-    """Return one row for each subgroup and pair of arms, by the headline's method where it has one, named in `part`."""
-    rows = rows_where(estimates.drop(whole_study_rows(estimates).index), outcome=headline["outcome"])
-    if not len(rows):
-        return rows.assign(part="")
-    rows = rows.assign(part=rows["subgroup"].fillna(rows["contrast"]))
-    rows = rows[rows["delta"].isna() | (rows["delta"] == headline["delta"])]
-    preferred = rows.iloc[np.argsort((rows["method"] != headline["method"]).to_numpy(), kind="stable")]
-    return preferred.drop_duplicates("part").sort_index()
 
 
 def _boundary_plot(variable: str, role: str, rows: pd.DataFrame) -> Plot:

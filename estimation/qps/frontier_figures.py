@@ -121,7 +121,7 @@ def _frontier_plot(sample: pd.DataFrame) -> Plot:
         f"points are on the frontier at {delta_label(sample['delta'].iloc[0])}: their score is strictly between 0 and "
         "1. The axes leave out far outliers."
     )
-    return Plot("frontier", "The rule and its frontier", caption, figure)
+    return Plot("frontier", "The rule and its frontier", caption, figure, shows_units=True)
 
 
 def _balance_plot(balance: pd.DataFrame, headline: pd.Series) -> Plot:

@@ -26,7 +26,11 @@ _BALANCE = {
 _ESTIMATES = column_types("estimates") | {"bias_bandwidth": "float64"}
 _ROBUSTNESS = {
     **dict.fromkeys(["design", "outcome", "variant"], "str"),
-    **{name: kind for name, kind in _ESTIMATES.items() if name not in ("selected", "delta", "subgroup", "p_adjusted", "mde")},
+    **{
+        name: kind
+        for name, kind in _ESTIMATES.items()
+        if name not in ("selected", "delta", "subgroup", "p_adjusted", "mde")
+    },
     "offset": "float64",
 }
 _POLICIES = column_types("policies") | {"p_value": "float64", "assumption": "str", "method": "str"}

@@ -5,14 +5,15 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from dagster_quasi.assets.layout.layouts import Layout, Section, headline_rows, interval, setting
+from dagster_quasi.assets.layout.layouts import Layout, Section, interval, setting
 from dagster_quasi.assets.layout.numbers import beside_error, number
 from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.qps.rows import leading_rows
 from dagster_quasi.pipelines.demo.generation import write_demo
 
 TRUTH_FILE = "truth.json"
-_SHOWN = ("ols", "qps_iv", "qps_iv_corrected")
+_SHOWN = ("ols", "qps_iv", "boundary")
 
 
 def ensure_demo(folder: Path) -> dict[str, float]:
@@ -29,7 +30,7 @@ def ensure_demo(folder: Path) -> dict[str, float]:
 
 
 def truth_layout(revision: Revision, truth: dict[str, float]) -> Layout:
-    rows = headline_rows(revision.tables["estimates"])
+    rows = leading_rows(revision.tables["estimates"], revision.designs[0][1].notes.get("selected_delta", 0), 0)
     sections = [
         Section(
             str(outcome),
@@ -51,6 +52,6 @@ def truth_layout(revision: Revision, truth: dict[str, float]) -> Layout:
     header = ["method", "truth", "estimate", f"{revision.level * 100:g}% interval", ""]
     notes = [
         "The data are generated, so the truth is known. Funded hospitals differ from the rest, which misleads OLS. "
-        "QPS compares only those near the rule's boundary."
+        "The headline, `boundary`, and Narita and Yata's `qps_iv` compare only those near the rule's boundary."
     ]
     return Layout("The effect of $1 million, beside the truth", header, sections, notes, text_columns=(0, 4))

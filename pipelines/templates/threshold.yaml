@@ -9,8 +9,10 @@ rule:
   recorded: offered                       # the decision on file, to check the rule against
 treatment: scholarship  # not everyone who is offered one takes it
 outcomes: [earnings]
-balance: [age, parents_schooling]  # fixed before the decision, so they shouldn't differ on the frontier
+balance: [age, parents_schooling]  # fixed before the decision, so they shouldn't differ at the boundary
 # controls: [age]
+# fixed_effects: [school]
 # cluster: school
+# subgroups: [facet]  # the effect at each cutoff
 designs:
-  qps: {deltas: [0.05, 0.1, 0.25]}  # radii, in standard deviations of the inputs
+  qps: {deltas: [0.05, 0.1, 0.25]}  # for Narita and Yata's estimator: radii, in standard deviations of the inputs

@@ -19,7 +19,9 @@ class Study:
 
     def run(self, **options):
         """The headline and its warnings don't depend on δ or the draws, so one cheap δ stands in for the seven."""
-        return qps_effects(self.units, self.rule, **{"outcomes": "y", "deltas": 0.1, "draws": 2, **self.options, **options})
+        return qps_effects(
+            self.units, self.rule, **{"outcomes": "y", "deltas": 0.1, "draws": 2, **self.options, **options}
+        )
 
 
 def headline(result, outcome="y"):
@@ -58,7 +60,9 @@ def means_test(random, n=10_000):
 
 def means_and_merit(random, n=10_000):
     income, score = 30_000 * np.exp(0.8 * random.normal(size=n)), random.normal(60, 10, n)
-    return sharp(random, "income <= 15000 AND score >= 60", np.log(income) + score / 20, 0.0, 0.3, income=income, score=score)
+    return sharp(
+        random, "income <= 15000 AND score >= 60", np.log(income) + score / 20, 0.0, 0.3, income=income, score=score
+    )
 
 
 def outliers(random, n=5000):
@@ -106,7 +110,9 @@ def either_test(random, n=5000):
 def clauses(random, n=8000):
     income, age, assets = np.exp(random.normal(size=n)), random.uniform(20, 90, n), random.gamma(1, 2, n)
     sql = "(income < 0.6 AND assets < 3) OR (age >= 65 AND income < 1.5)"
-    return sharp(random, sql, np.log1p(income) + age / 40 + 0.3 * np.sqrt(assets), income=income, age=age, assets=assets)
+    return sharp(
+        random, sql, np.log1p(income) + age / 40 + 0.3 * np.sqrt(assets), income=income, age=age, assets=assets
+    )
 
 
 def fuzzy(random, n=8000):
@@ -179,7 +185,9 @@ def tiers(random, n=10_000):
     """Half a grant adds 1, and the full grant 0.5 more."""
     income = 30_000 * np.exp(0.6 * random.normal(size=n))
     y = np.log(income) + (income < 40_000) + 0.5 * (income < 20_000) + random.normal(0, 0.5, n)
-    return Study(pd.DataFrame({"income": income, "y": y}), Rule(TIERS, ["income"], arms=["none", "half", "full"]), np.nan)
+    return Study(
+        pd.DataFrame({"income": income, "y": y}), Rule(TIERS, ["income"], arms=["none", "half", "full"]), np.nan
+    )
 
 
 def class_sizes(random, n=4000):

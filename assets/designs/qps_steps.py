@@ -1,0 +1,235 @@
+"""The `qps` design's steps: each unit's distance, its scores, and what is estimated from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dagster_quasi.assets.designs.tables import ESTIMATES, POLICIES, TESTS
+from dagster_quasi.assets.preparation.analysis import Analysis, RuleOptions
+from dagster_quasi.assets.steps.context import StepContext
+from dagster_quasi.assets.steps.step import Step, StepOutput, Table
+from dagster_quasi.estimation.database import find_column, identifier
+from dagster_quasi.estimation.distances.measure import Distances, measure
+from dagster_quasi.estimation.distances.search import Searcher
+from dagster_quasi.estimation.frames import listed_names
+from dagster_quasi.estimation.qps.analysis import analyse
+from dagster_quasi.estimation.qps.checks import CHECKS
+from dagster_quasi.estimation.qps.policies import policy_rules
+from dagster_quasi.estimation.qps.sample import Ball, StudySample, upper_share
+from dagster_quasi.estimation.qps.specification import FACET, Specification
+from dagster_quasi.estimation.rules import Rule, dialect
+from dagster_quasi.estimation.scores.scales import given_scales, input_scales
+from dagster_quasi.estimation.scores.scorer import Scorer, require_scorable, scores_table
+
+BALANCE = Table("balance", "design covariate delta")
+ROBUSTNESS = Table("robustness", "design outcome variant")
+COMPLIERS = Table("compliers", "design variable")
+BINS = Table("boundary_bins", "design variable side bin")
+FRONTIER_SAMPLE = Table("frontier_sample", "design point input", unit_values=True)
+
+_SEARCHED_AT_ONCE = 25_000  # units
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OfRule(Step):
+    rule: RuleOptions
+    seed: int
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return self.rule.build().columns_by_key
+
+    @property
+    def uses_models(self) -> bool:
+        return bool(self.rule.models)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Place(_OfRule):
+    """Each unit's signed distance from the rule's boundary, and the condition that binds."""
+
+    tables = (Table("distances", "id"),)
+
+    def compute(self, context: StepContext) -> StepOutput:
+        with context.connect() as connection:
+            units = connection.sql("FROM units").to_arrow_table()
+        id_name = str(find_column(context.id_column, units.column_names))
+
+        def search(searcher: Searcher) -> pa.Table:
+            starts = range(0, len(units), _SEARCHED_AT_ONCE)
+            # Copies, since a slice would carry the whole table to a worker.
+            blocks = [units.take(np.arange(start, min(start + _SEARCHED_AT_ONCE, len(units)))) for start in starts]
+            return pa.concat_tables(context.mapper(partial(_search_block, searcher, id_name), blocks))
+
+        found = measure(units, self.rule.build(context.model_file), search, self.seed)
+        table = found.table.rename_columns([beside_id(name, id_name) for name in found.table.column_names])
+        labels = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
+        table = table.add_column(0, id_name, units[id_name])
+        pq.write_table(table, context.output("distances"), use_dictionary=labels, store_schema=False)
+        notes = {"unit": found.unit} | ({"searched_because": found.reason, "seed": self.seed} if found.reason else {})
+        return StepOutput(notes=notes)
+
+
+def beside_id(column: str, id_column: str) -> str:
+    """Name a column of `distances` so that it differs from the study's id."""
+    return f"{column}_" if column == id_column.lower() else column
+
+
+def _search_block(searcher: Searcher, id_column: str, units: pa.Table) -> pa.Table:
+    return searcher(units, pd.Index(units[id_column].to_pandas()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score(_OfRule):
+    """Each unit's quasi propensity score at each δ."""
+
+    table: str
+    deltas: list[float]
+    draws: int
+    exact: bool
+    scale: Any
+
+    @property
+    def tables(self) -> list[Table]:
+        return [Table(self.table, "id delta")]
+
+    def compute(self, context: StepContext) -> StepOutput:
+        rule = self.rule.build(context.model_file)
+        scales: dict[str, float] = {}
+        given = given_scales(self.scale, rule.inputs)
+        for name in rule.inputs:  # one at a time, since there may be many
+            frame = context.frame([name])
+            require_scorable(rule, self.draws, len(frame))
+            scales |= input_scales(frame, [name], given[name] if given else self.scale)
+        scorer = Scorer(rule=rule, scales=scales, draws=self.draws, seed=self.seed, exact=self.exact)
+        context.map_blocks(_BlockScorer(scorer, context.id_column, self.deltas), rule.columns, self.table)
+        return StepOutput(notes={"scales": scales, "seed": self.seed, "draws": self.draws, "deltas": self.deltas})
+
+
+@dataclass(frozen=True)
+class _BlockScorer:
+    """Turns a block of the panel into its rows of a scores table, here or on a worker."""
+
+    scorer: Scorer
+    id_column: str
+    deltas: Sequence[float]
+
+    def __call__(self, units: pa.Table) -> pa.Table:
+        ids = units[self.id_column]
+        scores = self.scorer.score(units, pd.Index(ids.to_pandas()), [*self.deltas, *(2 * d for d in self.deltas)])
+        repeated = pa.chunked_array(ids.chunks * len(self.deltas), ids.type)
+        return scores_table(scores, self.deltas).add_column(0, self.id_column, repeated)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Step):
+    """The effect at the rule's boundary and on its frontier at each δ, with balance and the other tests."""
+
+    study: Analysis
+    choices: dict[str, Any]  # the design's keys that `Specification` takes as they are
+    policies: dict[str, str]
+    scoring: list[str]
+
+    version = "2"
+
+    @property
+    def tables(self) -> list[Table]:
+        optional = [(BALANCE, self.study.balance), (POLICIES, self.policies)]
+        always = [ESTIMATES, TESTS, ROBUSTNESS, COMPLIERS, BINS, FRONTIER_SAMPLE]
+        return [*always, *(table for table, wanted in optional if wanted)]
+
+    @property
+    def checks(self) -> list[str]:
+        study = self.study
+        optional = {
+            "joint_balance": study.balance,
+            "collinear_controls": study.controls,
+            "few_clusters": study.cluster,
+            "subgroups": study.subgroups,
+            "distance_choice": study.required_rule().models,
+        }
+        return [*CHECKS, *(name for name, wanted in optional.items() if wanted)]
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        options = self.study.required_rule()
+        rule = options.build()
+        keys = ("outcomes", "treatment", "balance", "controls", "fixed_effects", "subgroups", "cluster", "weights")
+        lottery = {**rule.columns_by_key, "rule.recorded": listed_names(options.recorded, "rule.recorded")}
+        return {
+            **self.study.columns(*keys),
+            **(lottery if isinstance(options.arms, dict) else {"rule.inputs": options.inputs}),
+            **{policy.role: policy.columns for policy in self._policies(rule).values()},
+        }
+
+    @property
+    def upstream(self) -> list[str]:
+        return ["decisions", "distances", *self.scoring]
+
+    @property
+    def uses_models(self) -> bool:
+        options = self.study.required_rule()
+        rules = [
+            *self._policies(options.build()).values(),
+            *([options.build()] if isinstance(options.arms, dict) else []),
+        ]
+        return any(rule.used_models for rule in rules)
+
+    def _policies(self, rule: Rule) -> dict[str, Rule]:
+        return policy_rules(self.policies, rule)
+
+    def specification(self, rule: Rule, scales: dict[str, float]) -> Specification:
+        keys = ("outcomes", "treatment", "balance", "controls", "fixed_effects", "subgroups", "weights", "level")
+        return Specification(
+            **self.study.pick(*keys),
+            **self.choices,
+            rule=rule,
+            recorded=self.study.required_rule().recorded,
+            cluster=listed_names(self.study.cluster, "cluster"),
+            scales=scales,
+            policies=self._policies(rule),
+        )
+
+    def compute(self, context: StepContext) -> StepOutput:
+        rule = self.study.required_rule().build(context.model_file if self.uses_models else None)
+        scales = context.notes("scores")["scales"]
+        specification = self.specification(rule, {name: scales[name] for name in rule.inputs})
+        with context.connect() as connection:
+            decided = _floats(connection.sql("SELECT probability, recommended FROM decisions"))
+            sample = StudySample.of(
+                context.frame, specification, *decided, distances=self._distances(context, connection)
+            )
+
+            def ball_at(delta: float) -> Ball:
+                table = "scores" if delta in specification.deltas else "manipulation_scores"
+                names = "qps, qps_wide" + (", qps_higher, qps_higher_wide" if rule.stepped else "")
+                found = _floats(connection.sql(f"SELECT {names} FROM {table} WHERE delta = {dialect.double(delta)}"))
+                if rule.stepped:
+                    found = [upper_share(own, higher, sample.above) for own, higher in (found[::2], found[1::2])]
+                return Ball(delta, *found)
+
+            result = analyse(sample, ball_at)
+        notes = {"selected_delta": result.selected_delta, "scales": scales}
+        return StepOutput(tables=result.tables, checks=result.checks, notes=notes)
+
+    def _distances(self, context: StepContext, connection: Any) -> Distances:
+        wanted = ["distance", "above", "lower", "upper", "second_distance", *({FACET} & set(self.study.subgroups))]
+        stored = {name: beside_id(name, context.id_column) for name in wanted}
+        present = connection.table("distances").columns
+        names = ", ".join(
+            f"{identifier(each)} AS {identifier(name)}" for name, each in stored.items() if each in present
+        )
+        table = connection.sql(f"SELECT {names} FROM distances").to_arrow_table().combine_chunks()
+        return Distances(table, context.notes("distances")["unit"])
+
+
+def _floats(relation: Any) -> list[np.ndarray]:
+    """Return a query's columns. An upstream table's rows, for one δ, are in the panel's order."""
+    batches = [[dialect.floats(column) for column in batch.columns] for batch in relation.to_arrow_reader()]
+    return [np.concatenate(parts) for parts in zip(*batches, strict=True)]

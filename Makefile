@@ -15,7 +15,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --maxsched
 test: .venv/.dev
 	$(PYTEST) -m 'not system'
 
-test-system: .venv/.dev
+test-system: .venv/.dev .venv/.dbt
 	$(PYTEST) -m system
 
 test-all: test test-system
@@ -42,3 +42,12 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
 	touch $@ .venv/.core
+
+# dbt's pins clash with mypy's, so it has an environment of its own, which borrows all the rest from ours.
+# dbt 1.12 downloads a parser while it installs, which a secure server can't.
+SITE := -c 'import site; print(site.getsitepackages()[0])'
+.venv/.dbt: .venv/.dev
+	$(BIN)/python -m venv --clear --without-pip .venv/dbt
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE))')" > "$$(.venv/dbt/bin/python $(SITE))/shared.pth"
+	.venv/dbt/bin/python -m pip install --quiet --no-warn-conflicts dagster-dbt dbt-duckdb 'dbt-core<1.12'
+	touch $@

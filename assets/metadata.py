@@ -9,11 +9,13 @@ import dagster as dg
 from dagster_quasi.assets.designs.figures import first_figure, png
 from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.preparation.reading import source_step_name
+from dagster_quasi.assets.steps.columns import REFUSALS
 from dagster_quasi.assets.steps.execution import Execution
 from dagster_quasi.assets.steps.graph import Node
 from dagster_quasi.assets.store.records import RawFile, Snapshot, StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace
 from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.wiring import Wiring
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.results import Check
 
@@ -21,11 +23,8 @@ PREVIEW_ROWS, PREVIEW_COLUMNS, MESSAGES_SHOWN = 10, 25, 20
 STEP_KEY = "step_key"
 
 
-def asset_key(study: str, step: str) -> dg.AssetKey:
-    return dg.AssetKey([study, *step.split("/")])
-
-
-def step_metadata(execution: Execution, node: Node, record: StepRecord) -> dict[str, Any]:
+def step_metadata(wiring: Wiring, execution: Execution, step: str) -> dict[str, Any]:
+    node, record = execution.plan.nodes[step], execution.records[step]
     metadata: dict[str, Any] = {STEP_KEY: record.key, "reused": node.name not in execution.computed}
     if table := record.main_table:
         columns = [dg.TableColumn(name, kind) for name, kind in table.columns.items()]
@@ -34,11 +33,12 @@ def step_metadata(execution: Execution, node: Node, record: StepRecord) -> dict[
             "dagster/partition_row_count": table.rows,
             "dagster/column_schema": dg.TableSchema(columns=columns),
             "dagster/uri": str(execution.store.locate(table.files[0].path)),
-            "preview": _preview(execution, table),
         }
-        if lineage := _lineage(execution, node, record, table):
+        if not table.per_unit or execution.snapshot.settings.get("privacy", {}).get("previews"):
+            metadata["preview"] = _preview(execution, table)
+        if lineage := _lineage(wiring, execution, node, record, table):
             metadata["dagster/column_lineage"] = dg.TableColumnLineage(deps_by_column=lineage)
-    if notes := {name: value for name, value in record.notes.items() if name != "origins"}:
+    if notes := {name: value for name, value in record.notes.items() if name not in ("origins", *REFUSALS)}:
         metadata["notes"] = dg.MetadataValue.json(notes)
     return metadata
 
@@ -54,7 +54,9 @@ def snapshot_metadata(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def figure_metadata(execution: Execution, study: Study, name: str) -> dict[str, Any]:
-    results = DesignResults(name, study.analysis, study.labels, execution.store, execution.records)
+    results = DesignResults(
+        name, study.analysis, study.labels, execution.store, execution.records, study.privacy.previews
+    )
     plot = first_figure(study.designs[name], results)
     if plot is None:
         return {}
@@ -77,12 +79,12 @@ def _cell(value: Any) -> str:
 
 
 def _lineage(
-    execution: Execution, node: Node, record: StepRecord, table: StoredTable
+    wiring: Wiring, execution: Execution, node: Node, record: StepRecord, table: StoredTable
 ) -> dict[str, list[dg.TableColumnDep]]:
     plan = execution.plan
 
     def dependency(step_name: str, column: str) -> dg.TableColumnDep:
-        return dg.TableColumnDep(asset_key(execution.store.study, step_name), column)
+        return dg.TableColumnDep(wiring.key(step_name), column)
 
     def unit_column(name: str) -> tuple[str, str]:
         decided = find_column(name, plan.decided) if node.name != "decisions" else None

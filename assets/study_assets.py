@@ -1,48 +1,30 @@
 """A study's Dagster assets: the snapshot, one for each step, and the revision. They only wire."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dagster as dg
 
 from dagster_quasi.assets.asset_sources import AssetSources
-from dagster_quasi.assets.failures import BAD_INPUT, describe_failure
-from dagster_quasi.assets.metadata import (
-    asset_key,
-    check_results,
-    check_specs,
-    figure_metadata,
-    snapshot_metadata,
-    step_metadata,
-)
-from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name, tables_key
+from dagster_quasi.assets.failures import BAD_INPUT, describe_failure, loggable
+from dagster_quasi.assets.guards import require_own_results, require_shared_results, warn_of_lost_results
+from dagster_quasi.assets.metadata import check_results, check_specs, figure_metadata, snapshot_metadata, step_metadata
+from dagster_quasi.assets.preparation.gathering import SNAPSHOT_CHECKS
+from dagster_quasi.assets.resources import cluster_key, latest_materialization, partitions_name
 from dagster_quasi.assets.steps.cluster import cluster_mapper
 from dagster_quasi.assets.steps.execution import Execution, NotMaterialized
 from dagster_quasi.assets.steps.graph import Node
+from dagster_quasi.assets.store.leases import working
 from dagster_quasi.assets.store.records import RawFile, Snapshot
 from dagster_quasi.assets.study.loading import Project, read_study
-from dagster_quasi.assets.vintages.checks import SNAPSHOT_CHECKS
-from dagster_quasi.assets.vintages.publishing import execution_of, publish
+from dagster_quasi.assets.vintages.publishing import GateClosed, execution_of, publish
 from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot
+from dagster_quasi.assets.wiring import Wiring
 
 progress = logging.getLogger("dagster_quasi.progress")
-
-
-def study_asset(
-    project: Project, partitions: dg.PartitionsDefinition, name: str, after: Sequence[str] = (), **options: Any
-) -> Callable[[Callable[..., Any]], dg.AssetsDefinition]:
-    """Return `dg.asset` with what all of a study's assets share. `after` names its upstream steps."""
-    deps = [asset_key(project.name, each) for each in after] + options.pop("deps", [])
-    return dg.asset(
-        key=asset_key(project.name, name),
-        deps=deps,
-        group_name=project.name,
-        partitions_def=partitions,
-        io_manager_key=tables_key(project.name),
-        **options,
-    )
 
 
 def materialized(version: str, metadata: Mapping[str, Any], checks: Iterable[dg.AssetCheckResult] = ()) -> Any:
@@ -51,42 +33,59 @@ def materialized(version: str, metadata: Mapping[str, Any], checks: Iterable[dg.
 
 
 @contextmanager
-def plain_failures() -> Iterator[None]:
-    """Fail with the one message that a user needs, and never retry: the same input would fail again."""
+def plain_failures(project: Project | None = None) -> Iterator[None]:
+    """Fail with the one message that a user needs, and never retry bad input, which would fail again.
+
+    Dagster logs an error's causes too, so the original, which may quote a unit's value, goes as `original`.
+    """
     try:
         yield
     except Exception as error:
         if described := describe_failure(error):
-            raise dg.Failure(described[0], allow_retries=described[1] != BAD_INPUT) from error
+            metadata: dict[str, Any] = {"bad_input": described[1] == BAD_INPUT}
+            if isinstance(error, GateClosed):
+                metadata["gate"] = ", ".join(error.gates)
+            message = loggable(error, project) if project else described[0]
+            failure = dg.Failure(message, metadata, allow_retries=described[1] != BAD_INPUT)
+            vars(failure)["original"] = error
+            raise failure from None
         raise
 
 
-def study_assets(project: Project, partitions: dg.PartitionsDefinition) -> list[dg.AssetsDefinition]:
-    plan = project.plan
+@contextmanager
+def at_work(project: Project) -> Iterator[None]:
+    """Surround what an asset does in the results folder."""
+    with plain_failures(project):
+        require_own_results(project)
+        with working(project.store):
+            yield
+
+
+def study_assets(wiring: Wiring) -> list[dg.AssetsDefinition]:
+    plan = wiring.project.plan
     read = {name for node in plan.nodes.values() for name in plan.dependencies(node)}
     return [
-        _snapshot_asset(project, partitions),
-        *(_step_asset(project, partitions, node) for node in plan.nodes.values()),
-        _revision_asset(project, partitions, [name for name in plan.nodes if name not in read]),
+        _snapshot_asset(wiring),
+        *(_step_asset(wiring, node) for node in plan.nodes.values()),
+        _revision_asset(wiring, [name for name in plan.nodes if name not in read]),
     ]
 
 
-def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
-    sources = AssetSources(project)
+def _snapshot_asset(wiring: Wiring) -> dg.AssetsDefinition:
+    project, sources = wiring.project, AssetSources(wiring.project)
 
-    @study_asset(
-        project,
-        partitions,
+    @wiring.asset(
         "snapshot",
         description="The study and the hashes of its files, fixed for one run.",
         ins=sources.ins(),
         deps=sources.deps(),
         code_version="1",
-        check_specs=check_specs(asset_key(project.name, "snapshot"), SNAPSHOT_CHECKS),
+        check_specs=check_specs(wiring.key("snapshot"), SNAPSHOT_CHECKS),
     )
     def snapshot(context: dg.AssetExecutionContext, **values: Any) -> Iterator[Any]:
-        with plain_failures():
-            taken = _take_snapshot(project, context, sources.keep(context, values))
+        with at_work(project):
+            warn_of_lost_results(wiring, context)
+            taken = _take_snapshot(project, context, sources.keep(context, values), sources.loaded_at(context))
         checks = check_results(taken.vintage, SNAPSHOT_CHECKS, taken.checks)
         yield materialized(taken.fingerprint, snapshot_metadata(taken), checks)
 
@@ -94,26 +93,28 @@ def _snapshot_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg
 
 
 def _take_snapshot(
-    project: Project, context: dg.AssetExecutionContext, asset_files: dict[str, list[RawFile]]
+    project: Project, context: dg.AssetExecutionContext, asset_files: dict[str, list[RawFile]], loaded_at: float | None
 ) -> Snapshot:
     current = project.reloaded()
-    snapshot = plan_snapshot(current, context.partition_key, asset_files)
+    snapshot = plan_snapshot(current, context.partition_key, asset_files).model_copy(update={"loaded_at": loaded_at})
     keep_inputs(current, snapshot)
     context.instance.add_dynamic_partitions(partitions_name(project), [snapshot.vintage])
     return project.store.start_run(context.run.run_id, snapshot)
 
 
-def _execution(project: Project, context: dg.AssetExecutionContext, **options: Any) -> Execution:
+def _execution(wiring: Wiring, context: dg.AssetExecutionContext, **options: Any) -> Execution:
     """Resume this run's snapshot. A run of only a few assets takes its own, with the upstream values last seen."""
-    store, vintage = project.store, context.partition_key
+    project, store, vintage = wiring.project, wiring.project.store, context.partition_key
     snapshot = store.run_snapshot(context.run.run_id, vintage)
     if snapshot is None:
-        event = latest_materialization(context.instance, asset_key(project.name, "snapshot"), vintage)
-        last = store.run_snapshot(event.event_log_entry.run_id, vintage) if event else None
-        snapshot = _take_snapshot(project, context, last.sources if last else {})
-        # Values loaded earlier from the user's assets must not pass for fresh ones.
-        if not AssetSources(project).ins():
-            _record_unselected(context, project, "snapshot", "1", snapshot.fingerprint, snapshot_metadata(snapshot))
+        require_shared_results(wiring, context)
+        event = latest_materialization(context.instance, wiring.key("snapshot"), vintage)
+        if event and (last := store.run_snapshot(event.event_log_entry.run_id, vintage)):
+            snapshot = _take_snapshot(project, context, last.sources, last.loaded_at or event.timestamp)
+        else:
+            snapshot = _take_snapshot(project, context, {}, None)
+        _record_unselected(wiring, context, "snapshot", "1", snapshot.fingerprint, snapshot_metadata(snapshot))
+    store.require_not_erased(snapshot.source_hashes)
 
     def report(message: str) -> None:
         context.log.info(message)
@@ -123,45 +124,42 @@ def _execution(project: Project, context: dg.AssetExecutionContext, **options: A
 
 
 def _record_unselected(
-    context: dg.AssetExecutionContext, project: Project, name: str, code: str, data: str, metadata: Mapping[str, Any]
+    wiring: Wiring, context: dg.AssetExecutionContext, step: str, code: str, data: str, metadata: Mapping[str, Any]
 ) -> None:
     """Tell Dagster of a step that had to run, though the run didn't select its asset."""
     tags = {"dagster/code_version": code, "dagster/data_version": data}
     description = f"Computed for {context.asset_key.to_user_string()}."
-    key = asset_key(project.name, name)
-    context.log_event(dg.AssetMaterialization(key, description, metadata, context.partition_key, tags))
+    context.log_event(dg.AssetMaterialization(wiring.key(step), description, metadata, context.partition_key, tags))
 
 
-def _step_asset(project: Project, partitions: dg.PartitionsDefinition, node: Node) -> dg.AssetsDefinition:
+def _step_asset(wiring: Wiring, node: Node) -> dg.AssetsDefinition:
+    project = wiring.project
     upstream = project.plan.dependencies(node)
     if node.step.reads_snapshot:
         upstream = ["snapshot", *upstream]
 
-    @study_asset(
-        project,
-        partitions,
+    @wiring.asset(
         node.name,
         upstream,
         description=node.step.description,
         code_version=node.code_version,
         kinds={"python" if node.design else "duckdb", "parquet"},
-        check_specs=check_specs(asset_key(project.name, node.name), node.step.checks),
+        check_specs=check_specs(wiring.key(node.name), node.step.checks),
         required_resource_keys={cluster_key(project.name)},
     )
     def run_step(context: dg.AssetExecutionContext) -> Iterator[Any]:
         cluster = getattr(context.resources, cluster_key(project.name))
-        with plain_failures():
-            execution = _execution(project, context, mapper=cluster_mapper(cluster.address))
+        with at_work(project):
+            execution = _execution(wiring, context, mapper=cluster_mapper(cluster.address))
             if node.name not in execution.plan.nodes:
                 raise dg.Failure(f"The study no longer has {node.name}. Reload the definitions.", allow_retries=False)
             try:
                 record = execution.run(node.name)
             finally:
                 for name in (each for each in execution.computed if each != node.name):
-                    earlier, made = execution.plan.nodes[name], execution.records[name]
-                    metadata = step_metadata(execution, earlier, made)
-                    _record_unselected(context, project, name, earlier.code_version, made.key, metadata)
-            metadata = step_metadata(execution, execution.plan.nodes[node.name], record)
+                    code, data = execution.plan.nodes[name].code_version, execution.records[name].key
+                    _record_unselected(wiring, context, name, code, data, step_metadata(wiring, execution, name))
+            metadata = step_metadata(wiring, execution, node.name)
         if node.design and "estimates" in node.tables:
             try:
                 study = read_study(execution.snapshot.study_text, execution.snapshot.study_file)[0]
@@ -173,24 +171,21 @@ def _step_asset(project: Project, partitions: dg.PartitionsDefinition, node: Nod
     return run_step
 
 
-def _revision_asset(project: Project, partitions: dg.PartitionsDefinition, last: list[str]) -> dg.AssetsDefinition:
-    @study_asset(
-        project,
-        partitions,
+def _revision_asset(wiring: Wiring, last: list[str]) -> dg.AssetsDefinition:
+    project = wiring.project
+
+    @wiring.asset(
         "revision",
         last,
         description="The published revision: a manifest of every table, written once all of them are stored.",
         code_version="1",
     )
     def revision(context: dg.AssetExecutionContext) -> Iterator[Any]:
-        with plain_failures():
-            execution = _execution(project, context)
-            # A run without `snapshot` goes on from the upstream values of an earlier one.
-            taken = latest_materialization(context.instance, asset_key(project.name, "snapshot"), context.partition_key)
-            if taken and taken.event_log_entry.run_id != context.run.run_id:
-                AssetSources(project).require_unchanged_since(context.instance, taken)
+        with at_work(project):
+            execution = _execution(wiring, context)
+            fresh = partial(AssetSources(project).require_unchanged, context.instance, execution.snapshot)
             try:
-                manifest = publish(project, execution, context.run.run_id, compute=False)
+                manifest = publish(project, execution, context.run.run_id, compute=False, require_fresh_assets=fresh)
             except NotMaterialized as missing:
                 raise dg.Failure(
                     f"Nothing was published, because {missing} is out of date. Materialize all of the study's assets, "

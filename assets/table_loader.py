@@ -9,17 +9,17 @@ from dagster_quasi.assets.metadata import STEP_KEY
 from dagster_quasi.assets.resources import latest_materialization
 from dagster_quasi.assets.store.records import Manifest, StepRecord
 from dagster_quasi.assets.store.tables import Workspace, to_frame
-from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.folders import CURRENT, in_order
 from dagster_quasi.assets.vintages.revisions import Revision
+from dagster_quasi.assets.wiring import Wiring
 from dagster_quasi.estimation.errors import InputError
 
 EACH_VINTAGE = "dagster-quasi/each_vintage"  # an input's metadata: load a mapping by vintage, and not only the latest
 
 
 class _TableLoader(dg.IOManager):
-    def __init__(self, project: Project, instance: dg.DagsterInstance | None) -> None:
-        self._project, self._instance = project, instance
+    def __init__(self, wiring: Wiring, instance: dg.DagsterInstance | None) -> None:
+        self._wiring, self._project, self._instance = wiring, wiring.project, instance
 
     def handle_output(self, context: dg.OutputContext, obj: Any) -> None:
         return None
@@ -34,7 +34,7 @@ class _TableLoader(dg.IOManager):
 
     def _load(self, key: dg.AssetKey, vintages: list[str]) -> Any:
         """Load from the latest vintage that has results. `revision` gives all of its published tables, by name."""
-        store, step = self._project.store, "/".join(key.path[1:])
+        store, step = self._project.store, self._wiring.step(key)
         for vintage in reversed(vintages):
             published = store.latest(vintage)
             record = self._materialized(key, vintage, published) or (published and published.steps.get(step))
@@ -57,5 +57,5 @@ class _TableLoader(dg.IOManager):
         return self._project.store.finished_step(str(step_key.value)) if step_key else None
 
 
-def table_loader(project: Project) -> dg.IOManagerDefinition:
-    return dg.IOManagerDefinition(lambda context: _TableLoader(project, context.instance))
+def table_loader(wiring: Wiring) -> dg.IOManagerDefinition:
+    return dg.IOManagerDefinition(lambda context: _TableLoader(wiring, context.instance))

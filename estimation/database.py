@@ -2,13 +2,37 @@
 
 import os
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 import duckdb
 
+from dagster_quasi.estimation.errors import InputError
+
 Connection = duckdb.DuckDBPyConnection
 
-DEFAULT_MEMORY_LIMIT = "1GB"
+LEAST_MEMORY, MEMORY_A_THREAD, LEAST_A_THREAD = 10**9, 250 * 10**6, 125 * 10**6  # bytes
+SHARE_OF_MEMORY = 0.6  # of what DuckDB would take by itself, since frames live outside its limit
+_UNITS = {"bytes": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
+
+
+@cache
+def _budget(threads: str | None, memory_limit: str | None) -> tuple[int, int]:
+    """Return threads and bytes that suit each other. DuckDB's own defaults know a container's limits."""
+    given = {name: value for name, value in {"threads": threads, "memory_limit": memory_limit}.items() if value}
+    try:
+        with duckdb.connect(config={**given}) as probe:
+            [(count, size)] = probe.execute(
+                "SELECT current_setting('threads'), current_setting('memory_limit')"
+            ).fetchall()
+    except duckdb.Error as error:
+        remedy = "Write them as in QUASI_THREADS=4 and QUASI_MEMORY_LIMIT=4GB."
+        raise InputError(f"QUASI_THREADS or QUASI_MEMORY_LIMIT can't be used ({first_line(error)}).", remedy) from None
+    number, unit = size.split()
+    memory = float(number) * _UNITS.get(unit, 2**60)
+    if not memory_limit:
+        memory = min(max(LEAST_MEMORY, count * MEMORY_A_THREAD), memory * SHARE_OF_MEMORY)
+    return max(1, min(count, int(memory // LEAST_A_THREAD))), int(memory)
 
 
 def connect(*, spill: Path | None = None, threads: int | None = None, memory_limit: str | None = None) -> Connection:
@@ -17,11 +41,11 @@ def connect(*, spill: Path | None = None, threads: int | None = None, memory_lim
     Without a folder to `spill` to there is no memory limit of ours, since it could only make a query fail.
     """
     config: dict[str, str] = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
-    if count := threads or os.environ.get("QUASI_THREADS"):
-        config["threads"] = str(count)
-    config["temp_directory"] = str(spill or "")
-    if limit := memory_limit or os.environ.get("QUASI_MEMORY_LIMIT") or (spill and DEFAULT_MEMORY_LIMIT):
-        config["memory_limit"] = str(limit)
+    limit = memory_limit or os.environ.get("QUASI_MEMORY_LIMIT")
+    count, memory = _budget(os.environ.get("QUASI_THREADS"), limit)
+    config |= {"threads": str(threads or count), "temp_directory": str(spill or "")}
+    if limit or spill:
+        config["memory_limit"] = limit or f"{memory}B"
     connection = duckdb.connect(config={**config})
     connection.execute("SET enable_progress_bar = false")
     connection.execute("SET TimeZone = 'UTC'")

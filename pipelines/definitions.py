@@ -1,14 +1,16 @@
 """Everything that Dagster needs to run one study."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.resources import DaskCluster, cluster_key, project_partitions, tables_key
+from dagster_quasi.assets.resources import DaskCluster, cluster_key, tables_key
 from dagster_quasi.assets.study.loading import Project, load_study
 from dagster_quasi.assets.study_assets import study_assets
 from dagster_quasi.assets.table_loader import table_loader
+from dagster_quasi.assets.wiring import Translation, Wiring
 from dagster_quasi.pipelines.automation.schedule import fetch_job, study_schedule
 from dagster_quasi.pipelines.automation.sensor import vintage_sensor
 from dagster_quasi.pipelines.report.asset import report_asset
@@ -20,13 +22,18 @@ def study_definitions(
     data: str | Path | None = None,
     results: str | Path | None = None,
     dask: DaskCluster | str | None = None,
+    translation: Translation | None = None,
+    op_tags: Mapping[str, Any] | None = None,
+    pool: str | None = None,
 ) -> dg.Definitions:
     """Return a study's assets, checks, job, sensor and schedule, to merge with one's own definitions.
 
     `study` is a study file or its folder; `data` and `results` replace its folders; `dask` is a scheduler's address,
     or a `DaskCluster` resource. Every name starts with the study's, so several studies can share a code location.
+    `translation` may change each asset's spec. Every step gets the `op_tags`, and is in the concurrency `pool`.
     """
-    return project_definitions(load_study(study, data=data, results=results), dask)
+    project = load_study(study, data=data, results=results)
+    return project_definitions(project, dask, translation=translation, op_tags=op_tags, pool=pool)
 
 
 def job_name(project: Project) -> str:
@@ -34,11 +41,18 @@ def job_name(project: Project) -> str:
 
 
 def project_definitions(
-    project: Project, dask: DaskCluster | str | None = None, run_config: dict[str, Any] | None = None
+    project: Project,
+    dask: DaskCluster | str | None = None,
+    run_config: dict[str, Any] | None = None,
+    *,
+    translation: Translation | None = None,
+    op_tags: Mapping[str, Any] | None = None,
+    pool: str | None = None,
+    pooled: bool = True,
 ) -> dg.Definitions:
     """`run_config` goes to the runs that the sensor and the schedule start."""
-    partitions = project_partitions(project)
-    assets = [*study_assets(project, partitions), report_asset(project, partitions)]
+    wiring = Wiring(project, translation, op_tags or {}, (pool or f"{project.name}_steps") if pooled else None)
+    assets = [*study_assets(wiring), report_asset(wiring)]
     job = dg.define_asset_job(job_name(project), selection=assets, description="Runs the study on one vintage.")
     fetch = fetch_job(project) if any(source.url for source in project.study.sources.values()) else None
     return dg.Definitions(
@@ -49,7 +63,7 @@ def project_definitions(
         if project.study.schedule
         else [],
         resources={
-            tables_key(project.name): table_loader(project),
+            tables_key(project.name): table_loader(wiring),
             cluster_key(project.name): dask if isinstance(dask, DaskCluster) else DaskCluster(address=dask),
         },
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dagster as dg
 
+from dagster_quasi.assets.store.leases import is_alive
 from dagster_quasi.assets.study.loading import Project
 
 PROCESS_TAG = "dagster-quasi/process"
@@ -24,6 +25,9 @@ compute_logs:
 concurrency:
   runs:
     max_concurrent_runs: 2
+  pools:
+    granularity: run
+    default_limit: 2
 """
 
 
@@ -36,6 +40,7 @@ def instance_home(project: Project) -> Path:
     # SQLite can't live in object storage.
     home = project.results / "dagster" if isinstance(project.results, Path) else project.file.parent / ".dagster"
     if not home.exists():
+        project.store.create()
         _create(home)
     return home
 
@@ -70,15 +75,5 @@ def _close_abandoned_runs(instance: dg.DagsterInstance) -> None:
     """A killed `quasi run` leaves its run marked as started, which would hold a place in the queue for ever."""
     for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
         host, _, process = run.tags.get(PROCESS_TAG, "").rpartition(":")
-        if os.name == "posix" and host == socket.gethostname() and not _is_alive(int(process)):
+        if host == socket.gethostname() and not is_alive(int(process)):
             instance.report_run_failed(run, "The process of this run was killed.")
-
-
-def _is_alive(process: int) -> bool:
-    try:
-        os.kill(process, 0)  # sends nothing
-    except ProcessLookupError:
-        return False
-    except PermissionError:
-        return True
-    return True

@@ -14,18 +14,24 @@ def history(project: Project) -> pd.DataFrame:
     """Compare each revision with the one before it, and a vintage's first with the previous vintage at that time."""
     rows: list[dict[str, Any]] = []
     earlier: list[Manifest] = []
+    erasures = project.store.erasures()
     for vintage in published_vintages(project):
         manifests = [project.store.manifest(vintage, number) for number in project.store.revisions(vintage)]
         before = next((each for each in reversed(earlier) if each.published_at <= manifests[0].published_at), None)
         for manifest in manifests:
+            changed = "; ".join(changes(before.snapshot, manifest.snapshot)) if before else "first run"
+            if manifest is manifests[0] and manifest.revision > 1:
+                before, changed = None, "earlier revisions were pruned"
+            erased = [str(erasures[each]) for each in sorted(manifest.snapshot.source_hashes) if each in erasures]
             rows.append(
                 {
                     "vintage": vintage,
                     "revision": manifest.revision,
                     "published_at": manifest.published_at,
-                    "changed": "; ".join(changes(before.snapshot, manifest.snapshot)) if before else "first run",
+                    "changed": changed,
                     "compared_with": before.label if before else None,
                     "run_id": manifest.run_id,
+                    "erased": "; ".join(erased) or None,
                 }
             )
             before = manifest

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from dagster_quasi.assets.steps.columns import REFUSALS
 from dagster_quasi.assets.store.records import Manifest, StepRecord, ancestors
 from dagster_quasi.assets.vintages.folders import CURRENT
 from dagster_quasi.assets.vintages.revisions import Revision
@@ -14,7 +15,7 @@ _ESTIMATE_COLUMNS = (
     "design method outcome population contrast delta bandwidth estimate std_error ci_low ci_high n quantile subgroup "
     "selected"
 )
-_UNTRACED_NOTES = ("origins", "ambiguous", "not_numeric")
+_UNTRACED_NOTES = ("origins", *REFUSALS)
 
 
 def trace(revision: Revision, outcome: str | None = None) -> list[TraceRecord]:
@@ -40,6 +41,7 @@ def revision_record(manifest: Manifest) -> TraceRecord:
         "fingerprint": manifest.fingerprint,
         "seed": settings.get("seed", 0),
         "rule": settings.get("rule", {}).get("sql"),
+        "arms": settings.get("rule", {}).get("arms"),
         "outputs": settings.get("rule", {}).get("outputs", {}),
         "panel": settings.get("panel"),
         "libraries": manifest.steps["estimates"].libraries,

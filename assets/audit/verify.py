@@ -9,7 +9,7 @@ import pandas as pd
 from dagster_quasi.assets.preparation.reading import source_step_name
 from dagster_quasi.assets.store.originals import content_of, original_location
 from dagster_quasi.assets.store.records import Manifest, RawFile, StoredTable
-from dagster_quasi.assets.store.store import DamagedStore, Store
+from dagster_quasi.assets.store.store import DamagedStore, Erased, Store
 from dagster_quasi.assets.store.tables import Workspace, to_frame
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.publishing import execution_of
@@ -33,9 +33,12 @@ def verify(project: Project, *, recompute: bool = True, report: Callable[[str], 
         # Shared by all revisions, so that a step which several of them use is recomputed once.
         scratch = Store(workspace.path / "store", store.study, parent=store)
         damage: dict[str, str | None] = {}
+        pruned, erasures = store.pruned(), store.erasures()
         for vintage in published_vintages(project):
             for number in range(1, store.revisions(vintage)[-1] + 1):
                 label = f"{vintage}@{number}"
+                if label in pruned and not store.manifest_file(vintage, number).exists():
+                    continue
                 try:
                     manifest = store.manifest(vintage, number)
                 except (DamagedStore, FileNotFoundError) as error:
@@ -44,11 +47,15 @@ def verify(project: Project, *, recompute: bool = True, report: Callable[[str], 
                         label, [f"{store.manifest_file(vintage, number)} is missing" if missing else str(error)], ""
                     )
                     continue
-                files = _files(manifest)
+                erased = [erasures[each] for each in sorted(manifest.snapshot.source_hashes) if each in erasures]
+                gone = {path for each in erased for path in each.paths}
+                files = {path: sha256 for path, sha256 in _files(manifest).items() if path not in gone}
                 damage |= {path: _damage(store, path, sha256) for path, sha256 in files.items() if path not in damage}
                 problems = [problem for path in files if (problem := damage[path])]
-                if problems or not recompute:
-                    yield Verdict(label, problems, f"{len(files)} files are intact")
+                problems += [str(each) for each in erased if not each.finished]
+                if problems or erased or not recompute:
+                    rest = "".join(f"; {each}, so nothing is recomputed" for each in erased[:1])
+                    yield Verdict(label, problems, f"{len(files)} files are intact{rest}")
                 else:
                     report(f"{label}: recomputing")
                     yield _recompute(project, Revision(store, manifest), scratch, len(files))
@@ -65,7 +72,7 @@ def _damage(store: Store, path: str, sha256: str) -> str | None:
     with Workspace(store) as workspace:
         try:
             store.fetch(path, sha256, workspace.path / "file")
-        except DamagedStore as error:
+        except (DamagedStore, Erased) as error:
             return str(error)
     return None
 

@@ -14,7 +14,9 @@ _begun: dict[str, Iterator[Plot]] = {}
 
 
 def figures(design: Design, results: DesignResults) -> Iterator[Plot]:
-    return _begun.pop(_key(results), None) or iter(design.figures(results))
+    return _begun.pop(_key(results), None) or (
+        plot for plot in design.figures(results) if results.previews or not plot.shows_units
+    )
 
 
 def first_figure(design: Design, results: DesignResults) -> Plot | None:
@@ -34,4 +36,6 @@ def png(plot: Plot) -> bytes:
 
 def _key(results: DesignResults) -> str:
     keys = sorted(results.records[step].key for step in results.steps)
-    return digest([str(results.store.root), keys, results.labels, results.study.model_dump(mode="json")])
+    return digest(
+        [str(results.store.root), keys, results.labels, results.previews, results.study.model_dump(mode="json")]
+    )

@@ -1,6 +1,7 @@
 """What a design is given to show: its own stored tables, and the study as it was."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from dagster_quasi.assets.preparation.analysis import Analysis
 from dagster_quasi.assets.steps.context import UNIT_TABLES
 from dagster_quasi.assets.store.records import StepRecord, ancestors
-from dagster_quasi.assets.store.store import Store
+from dagster_quasi.assets.store.store import Erased, Store
 from dagster_quasi.assets.store.tables import Tables, Workspace
 from dagster_quasi.estimation.database import connect, find_column, identifier
 
@@ -22,6 +23,7 @@ class DesignResults:
     labels: Mapping[str, str]
     store: Store
     records: Mapping[str, StepRecord]
+    previews: bool = False  # figures may show single units
 
     @cached_property
     def steps(self) -> list[str]:
@@ -52,7 +54,7 @@ class DesignResults:
         for table in reversed(UNIT_TABLES):
             stored = self.records[table].main_table if table in self.records else None
             if stored and (column := find_column(name, stored.columns)):
-                with Workspace(self.store) as workspace, connect() as connection:
+                with suppress(Erased), Workspace(self.store) as workspace, connect() as connection:
                     zero_or_one = f"bool_and(TRY_CAST({identifier(column)} AS DOUBLE) IN (0, 1))"
                     query = f"SELECT {zero_or_one} FROM {workspace.scan(stored)}"
                     return bool(connection.execute(query).fetchall()[0][0])

@@ -10,6 +10,8 @@ from dagster_quasi.assets.store.records import Snapshot
 from dagster_quasi.assets.store.tables import to_frame
 from dagster_quasi.estimation.results import Check, checks_table
 
+SNAPSHOT_CHECKS = ("vintage_files",)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Stack(Step):

@@ -7,6 +7,13 @@ import duckdb
 
 from dagster_quasi.assets.preparation.analysis import ROW_NUMBER
 from dagster_quasi.assets.preparation.panel_lineage import Origins, column_origins, named_origins
+from dagster_quasi.assets.preparation.panel_syntax import (
+    IMPUTED_PREFIX,
+    Wanted,
+    parse_query,
+    require_named_columns,
+    require_repeatable,
+)
 from dagster_quasi.assets.preparation.reading import source_step_name
 from dagster_quasi.assets.steps.columns import flag_hint, unsettled
 from dagster_quasi.assets.steps.context import StepContext
@@ -17,7 +24,6 @@ from dagster_quasi.estimation.database import Connection, find_column, first_lin
 from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.results import Check
 
-IMPUTED_PREFIX = "imputed_"
 _QUERY = "quasi panel query"  # a view's name that no source can have
 _FLOATS = ("FLOAT", "DOUBLE")
 # The id stands beside these in the tables with a row a unit.
@@ -40,6 +46,7 @@ class BuildPanel(Step):
     sql: str | None
     id: str | None
     sources: list[str]
+    wanted: Wanted | None = None  # the only columns to store
 
     tables = (Table("panel", "id"),)
     checks = ("imputed_values", "undefined_values")
@@ -61,10 +68,16 @@ def _build(step: BuildPanel, context: StepContext) -> StepOutput:
     with context.connect("panel") as connection:
         try:
             sql = _single_query(connection, step.sql or f"SELECT * FROM {identifier(next(iter(sources)))}")
-            named = named_origins(connection, sql, schemas)
+            syntax = parse_query(connection, sql)
+            require_repeatable(syntax)
+            if step.wanted:
+                require_named_columns(syntax)
+            named = named_origins(syntax, schemas)
             if refusal := unsettled(sources, "ambiguous", named):
                 raise InputError(refusal)
             types = _define(connection, sql)
+            if step.wanted:
+                types = {name: kind for name, kind in types.items() if name in step.wanted}
             returned = [name.lower() for name, *_ in connection.execute(f"DESCRIBE {sql}").fetchall()]
             checks = _undefined_checks(connection, types)
             connection.execute(f"COPY ({_sorted_units(step.id, types)}) TO {literal(output)} (FORMAT parquet)")
@@ -168,7 +181,7 @@ def _require_unique_ids(connection: Connection, units: str, id_column: str) -> N
         f"SELECT {unit}, count(*), count(*) OVER () FROM {units} GROUP BY 1 HAVING count(*) > 1 ORDER BY 1 LIMIT 5"
     ).fetchall()
     if repeats:
-        examples = ", ".join(f"{value!r} ({count} rows)" for value, count, _ in repeats)
+        examples = ", ".join(f"{str(value)!r} ({count} rows)" for value, count, _ in repeats)
         remedy = (
             "The panel needs one row a unit: remove the duplicates, or aggregate a source before the join that "
             "multiplies rows."

@@ -1,28 +1,20 @@
 """Which source columns each column of the panel is computed from."""
 
-import json
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dagster_quasi.estimation.database import Connection, find_column
+from dagster_quasi.assets.preparation.panel_syntax import Syntax
+from dagster_quasi.estimation.database import find_column
 
 Origins = list[tuple[str, str]]  # (source, column)
 Schemas = Mapping[str, Sequence[str]]
 
 
-def named_origins(connection: Connection, sql: str, schemas: Schemas) -> Origins:
+def named_origins(syntax: Syntax, schemas: Schemas) -> Origins:
     """Return the source columns that the query names anywhere: in its filters and joins too."""
-    tree = json.loads(connection.execute("SELECT json_serialize_sql(?)", [sql]).fetchall()[0][0])
-    return _holders(set(_names(tree)), schemas)
-
-
-def _names(node: Any) -> Iterator[str]:
-    if isinstance(node, dict):
-        yield from node.get("column_names", [])[-1:]
-        yield from node.get("using_columns", [])
-    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        yield from _names(child)
+    names = {name for node in syntax for name in (*node.get("column_names", [])[-1:], *node.get("using_columns", []))}
+    return _holders(names, schemas)
 
 
 def _holders(names: set[str], schemas: Schemas) -> Origins:

@@ -66,6 +66,8 @@ def _result(client: "Client", future: "Future") -> Any:
             try:
                 return future.result(timeout=2)
             except TimeoutError:
+                if future.done():  # perhaps the task's own error, and not the end of our wait
+                    return future.result()
                 if client.nthreads():
                     last_worker = time.monotonic()
         except (FileNotFoundError, ModuleNotFoundError) as error:

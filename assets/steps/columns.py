@@ -11,6 +11,7 @@ from dagster_quasi.estimation.database import connect, find_column, identifier
 from dagster_quasi.estimation.errors import InputError, suggestion
 
 NUMERIC_KEYS = ("outcomes", "balance", "controls", "weights", "treatment", "rule.inputs")
+REFUSALS = ("ambiguous", "not_numeric")  # notes that quote a unit's value, and so stay in the cache
 LABEL_KEYS = ("cluster", "fixed_effects", "subgroups")  # text is fine here, so it never explains a failure
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dagster_quasi.assets.steps.columns import UnitColumns
+from dagster_quasi.assets.steps.columns import REFUSALS, UnitColumns
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.graph import Node, Plan
 from dagster_quasi.assets.steps.recording import now, record_step
@@ -25,6 +25,10 @@ SECONDS_BETWEEN_REPORTS = 3
 
 class NotMaterialized(Exception):
     """A step that a revision needs hasn't been computed for this snapshot."""
+
+
+def _without_values(record: StepRecord) -> StepRecord:
+    return record.model_copy(update={"notes": {key: note for key, note in record.notes.items() if key not in REFUSALS}})
 
 
 @dataclass(kw_only=True)
@@ -78,7 +82,7 @@ class Execution:
             run_id=run_id,
             fingerprint=self.snapshot.fingerprint,
             snapshot=self.snapshot,
-            steps=steps,
+            steps={name: _without_values(record) for name, record in steps.items()},
             tables=tables,
         )
 

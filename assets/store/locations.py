@@ -17,6 +17,7 @@ from upath import UPath
 from dagster_quasi.estimation.errors import InputError
 
 Location = Path | UPath
+CONFLICT_PAUSES = (0.1, 0.2, 0.5, 1, 2, 4)  # seconds
 
 
 def location(text: str | Location, base: Path) -> Location:
@@ -100,10 +101,25 @@ def write_new(target: Location, content: bytes) -> bool:
             with _staged(target, os.link) as stream:
                 stream.write(content)
         else:
-            target.fs.pipe_file(target.path, content, mode="create")
+            _create_object(target, content)
     except FileExistsError:
         return False
     return True
+
+
+def _create_object(target: UPath, content: bytes) -> None:
+    """412 says that it exists, though s3fs knows only one wording. 409 says that a rival is writing: ask again."""
+    for pause in (*CONFLICT_PAUSES, None):
+        try:
+            target.fs.pipe_file(target.path, content, mode="create")
+            return
+        except OSError as error:
+            status = getattr(error.__cause__, "response", {}).get("ResponseMetadata", {}).get("HTTPStatusCode")
+            if status == 412:
+                raise FileExistsError(target) from None
+            if status != 409 or pause is None:
+                raise
+            time.sleep(pause)
 
 
 def write_bytes(target: Location, content: bytes) -> None:

@@ -46,10 +46,19 @@ class Snapshot(Record):
     models: dict[str, RawFile]
     checks: list[Check]
     keeps_raw: bool
+    loaded_at: float | None = None  # no later than when it read the sources that are assets
+
+    @property
+    def files(self) -> list[RawFile]:
+        return [*(file for files in self.sources.values() for file in files), *self.models.values()]
+
+    @property
+    def source_hashes(self) -> set[str]:
+        return {file.sha256 for files in self.sources.values() for file in files}
 
     @property
     def fingerprint(self) -> str:
-        return digest(self.model_dump(mode="json", exclude={"study_file", "study_text", "keeps_raw"}))
+        return digest(self.model_dump(mode="json", exclude={"study_file", "study_text", "keeps_raw", "loaded_at"}))
 
 
 class StoredFile(Record):
@@ -134,6 +143,28 @@ class Manifest(Record):
         return list({file.path: file for table in tables for file in table.files}.values())
 
 
+class Pruning(Record):
+    at: str
+    revisions: list[str]  # their labels
+
+
+class Erasure(Record):
+    at: str
+    name: str
+    sha256: str
+    paths: list[str]  # the input, and the unit-level tables made from it
+    finished: bool
+
+    def __str__(self) -> str:
+        rest = "" if self.finished else ", but not wholly: run `quasi erase` again"
+        return f"{self.name} (SHA-256 {self.sha256[:12]}) was erased on {self.at[:10]}{rest}"
+
+
 def ancestors(records: Mapping[str, StepRecord], *steps: str) -> set[str]:
     """Return `steps`, and all that they were computed from."""
-    return set(steps).union(*(ancestors(records, *records[step].upstream) for step in steps))
+    found, pending = set(), list(steps)
+    while pending:
+        if (step := pending.pop()) not in found:
+            found.add(step)
+            pending += records[step].upstream
+    return found

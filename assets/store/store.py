@@ -2,6 +2,9 @@
 
 import json
 import re
+import uuid
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,10 +12,12 @@ from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 
-from dagster_quasi.assets.store.locations import Location, bring, children, put_file, sha256_of, write_new
+from dagster_quasi.assets.store.locations import Location, bring, children, put_file, sha256_of, write_bytes, write_new
 from dagster_quasi.assets.store.records import (
     FORMAT_VERSION,
+    Erasure,
     Manifest,
+    Pruning,
     Record,
     Snapshot,
     StepRecord,
@@ -28,6 +33,10 @@ class DamagedStore(Exception):
     """A stored file is missing, or isn't what was written."""
 
 
+class Erased(InputError):
+    """What was asked for is gone on purpose."""
+
+
 @dataclass(frozen=True)
 class Store:
     root: Location
@@ -35,6 +44,11 @@ class Store:
     # A scratch store reads through to a real one: to its files and, if `reuses_steps`, to its finished steps.
     parent: "Store | None" = None
     reuses_steps: bool = False
+
+    def create(self) -> None:
+        """Make the folder for its owner alone, as it will hold personal data. One that exists is left as it is."""
+        if isinstance(self.root, Path):
+            self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def locate(self, path: str) -> Location:
         if ".." in path.split("/") or path.startswith("/"):
@@ -49,6 +63,8 @@ class Store:
             if sha256_of(bring(stored, target)) == sha256:
                 return target
         except FileNotFoundError:
+            if erasure := next((each for each in self.erasures().values() if path in each.paths), None):
+                raise Erased(f"{erasure}, with its units' records. The aggregate tables remain.") from None
             raise DamagedStore(f"{stored} is missing") from None
         target.unlink()
         raise DamagedStore(f"{stored} has changed since it was written")
@@ -109,6 +125,38 @@ class Store:
     def start_run(self, run_id: str, snapshot: Snapshot) -> Snapshot:
         return _write_first(self._run_file(run_id, snapshot.vintage), snapshot)
 
+    def forget_run(self, run_id: str, vintage: str) -> None:
+        self._run_file(run_id, vintage).unlink(missing_ok=True)
+
+    def run_snapshots(self) -> Iterator[tuple[str, Snapshot]]:
+        for file in children(self.root / "runs"):
+            if file.suffix == ".json":
+                with suppress(FileNotFoundError, DamagedStore):
+                    yield f"runs/{file.name}", _read(file, Snapshot)
+
+    def erasures(self) -> dict[str, Erasure]:
+        """Return each erasure by the SHA-256 of its input. They hold for all the studies in the folder."""
+        if self.parent:
+            return self.parent.erasures()
+        return {file.stem: _read(file, Erasure) for file in children(self.root / "erased") if file.suffix == ".json"}
+
+    def record_erasure(self, erasure: Erasure) -> None:
+        write_bytes(self.root / "erased" / f"{erasure.sha256}.json", _encode(erasure))
+
+    def require_not_erased(self, hashes: Collection[str]) -> None:
+        for sha256, erasure in self.erasures().items():
+            if sha256 in hashes:
+                record = self.root / "erased" / f"{sha256}.json"
+                raise Erased(f"{erasure}, so it isn't stored again.", f"Remove or replace it, or else delete {record}.")
+
+    def pruned(self) -> set[str]:
+        """Return the labels of the revisions that were pruned."""
+        files = (file for file in children(self.root / "pruned" / self.study) if file.suffix == ".json")
+        return {label for file in files for label in _read(file, Pruning).revisions}
+
+    def record_pruning(self, pruning: Pruning) -> None:
+        write_new(self.root / "pruned" / self.study / f"{uuid.uuid4().hex}.json", _encode(pruning))
+
     def _run_file(self, run_id: str, vintage: str) -> Location:
         return self.root / "runs" / f"{run_id}-{digest([self.study, vintage])[:12]}.json"
 
@@ -142,14 +190,22 @@ class Store:
             latest = self.latest(snapshot.vintage)
         except DamagedStore:
             return None
-        matches = latest and latest.fingerprint == snapshot.fingerprint and self.holds_all(latest.stored_files())
-        return latest if matches else None
+        if latest is None or latest.fingerprint != snapshot.fingerprint:
+            return None
+        if missing := {file.path for file in latest.stored_files() if not self.holds_all([file])}:
+            erasures = (each for each in self.erasures().values() if each.sha256 in snapshot.source_hashes)
+            missing = missing.difference(*(each.paths for each in erasures))
+        return None if missing else latest
 
-    def publish(self, manifest: Manifest) -> Manifest:
-        """Give `manifest` the next revision number, unless the latest revision already is the same."""
+    def publish(self, manifest: Manifest, require_fresh: Callable[[], None] = lambda: None) -> Manifest:
+        """Give `manifest` the next revision number, unless the latest revision already is the same.
+
+        `require_fresh` raises if its inputs are no longer the latest.
+        """
         while True:
-            # Numbered before the comparison: if a rival publishes in between, the write fails and we look again.
+            # Numbered before either check: if a rival publishes in between, the write fails and we look again.
             number = max(self.revisions(manifest.vintage), default=0) + 1
+            require_fresh()
             if existing := self.current(manifest.snapshot):
                 return existing
             numbered = manifest.model_copy(update={"revision": number})

@@ -6,15 +6,16 @@ from dataclasses import replace
 
 from dagster_quasi.assets.designs.base import Design
 from dagster_quasi.assets.preparation.decisions import Decide
-from dagster_quasi.assets.preparation.gathering import GatherChecks, Stack
+from dagster_quasi.assets.preparation.gathering import SNAPSHOT_CHECKS, GatherChecks, Stack
 from dagster_quasi.assets.preparation.panel import BuildPanel
+from dagster_quasi.assets.preparation.panel_syntax import Wanted
 from dagster_quasi.assets.preparation.reading import ReadSource, source_step_name
 from dagster_quasi.assets.preparation.subset import Subset
 from dagster_quasi.assets.preparation.summary import Summarize
 from dagster_quasi.assets.steps.graph import Node, Plan, full_key
 from dagster_quasi.assets.steps.step import Step, Table
 from dagster_quasi.assets.study.schema import Study
-from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.errors import InputError, suggestion
 
 Nodes = dict[str, Node]
 
@@ -35,6 +36,9 @@ def plan_steps(study: Study) -> Plan:
     for stack in _stacks(nodes, list(study.designs)):
         _add(nodes, stack)
     _add(nodes, GatherChecks(checked=[name for name, node in nodes.items() if node.step.checks]))
+    if study.privacy.unused_columns == "drop":
+        _drop_unused_columns(nodes, study)
+    _require_gates(nodes, study.gates)
     named_treatment = study.treatment or (study.rule and study.rule.recorded)
     return Plan(
         nodes=nodes,
@@ -42,6 +46,25 @@ def plan_steps(study: Study) -> Plan:
         decided=["recommended", *study.rule.outputs] if study.rule else [],
         implied_keys=[] if named_treatment else ["treatment"],
     )
+
+
+def _drop_unused_columns(nodes: Nodes, study: Study) -> None:
+    read = sorted(
+        {study.id_column, *(name for node in nodes.values() for each in node.columns.values() for name in each)}
+    )
+    for name, node in nodes.items():
+        if isinstance(node.step, ReadSource):
+            nodes[name] = replace(node, step=replace(node.step, wanted=Wanted(read, study.panel or "")))
+        elif isinstance(node.step, BuildPanel):
+            nodes[name] = replace(node, step=replace(node.step, wanted=Wanted(read)))
+
+
+def _require_gates(nodes: Nodes, gates: list[str]) -> None:
+    """A misspelt gate would never close."""
+    checks = dict.fromkeys([*SNAPSHOT_CHECKS, *(name for node in nodes.values() for name in node.step.checks)])
+    for gate in gates:
+        if gate not in checks:
+            raise InputError(f"this study has no check {gate!r}.", suggestion(gate, checks), key="gates")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The keys of the study file."""
 
+from typing import Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, SerializeAsAny, field_validator
@@ -30,6 +31,11 @@ class SensorOptions(Options):
     settle: float = Field(default=30, ge=0)  # seconds for which a vintage's files must stay as they are
 
 
+class PrivacyOptions(Options):
+    previews: bool = False  # single units' rows in Dagster's event log, and their points in figures
+    unused_columns: Literal["keep", "drop"] = "keep"
+
+
 class Study(Analysis):
     """A study file, validated. Read one with `load_study`."""
 
@@ -45,6 +51,8 @@ class Study(Analysis):
     labels: dict[str, str] = Field(default_factory=dict)  # columns' names in the report's text and in printed tables
     schedule: ScheduleOptions | None = None
     sensor: SensorOptions = SensorOptions()
+    gates: DistinctNames = Field(default_factory=list)  # checks whose warning stops a revision
+    privacy: PrivacyOptions = PrivacyOptions()
 
     @property
     def analysis(self) -> Analysis:

@@ -8,7 +8,6 @@ from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.assets.vintages.folders import DataFile, matches
 from dagster_quasi.estimation.results import Check
 
-SNAPSHOT_CHECKS = ("vintage_files",)
 _DATA_SUFFIXES = (".csv", ".tsv", ".zip", ".gz", ".parquet", ".dta", ".xlsx", ".sas7bdat", ".xpt", ".jsonl")
 
 

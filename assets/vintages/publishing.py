@@ -1,8 +1,10 @@
 """Publishing an execution as a revision."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dagster_quasi.assets.steps.execution import Execution
+from dagster_quasi.assets.store.leases import working
 from dagster_quasi.assets.store.locations import Location
 from dagster_quasi.assets.store.records import Manifest, Snapshot
 from dagster_quasi.assets.store.store import Store
@@ -12,6 +14,13 @@ from dagster_quasi.assets.study.plan import plan_steps
 from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.assets.vintages.snapshot import changed_during_run, keep_inputs, plan_snapshot
+from dagster_quasi.estimation.errors import InputError
+
+
+class GateClosed(InputError):
+    """A check that the study lists under `gates` warned."""
+
+    gates: Sequence[str] = ()
 
 
 def execution_of(study: Study | None, snapshot: Snapshot, store: Store, data: Location, **options: Any) -> Execution:
@@ -27,17 +36,42 @@ def start_vintage(project: Project, vintage: str, **options: Any) -> Execution:
     return execution_of(None, snapshot, project.store, project.data, **options)
 
 
-def publish(project: Project, execution: Execution, run_id: str | None = None, *, compute: bool = True) -> Manifest:
-    """Publish a finished execution, unless its inputs have moved on: then it may stand on a half-copied file."""
+def publish(
+    project: Project,
+    execution: Execution,
+    run_id: str | None = None,
+    *,
+    compute: bool = True,
+    require_fresh_assets: Callable[[], None] = lambda: None,
+) -> Manifest:
+    """Publish a finished execution, unless its inputs have moved on: then it is stale, or stands on half a file."""
     manifest, snapshot = execution.manifest(run_id, compute=compute), execution.snapshot
-    present = plan_snapshot(project.reloaded(), snapshot.vintage, snapshot.sources)
-    if present.fingerprint != snapshot.fingerprint:
-        before = [file for files in snapshot.sources.values() for file in files]
-        changed = [file.name for files in present.sources.values() for file in files if file not in before]
-        raise changed_during_run(changed[0] if changed else "The study, a model or the set of files")
-    return project.store.publish(manifest)
+
+    def require_fresh() -> None:
+        require_fresh_assets()
+        present = plan_snapshot(project.reloaded(), snapshot.vintage, snapshot.sources)
+        if present.fingerprint != snapshot.fingerprint:
+            changed = [file.name for file in present.files if file not in snapshot.files]
+            raise changed_during_run(changed[0] if changed else "The study or the set of files")
+        _require_open_gates(manifest)
+
+    return project.store.publish(manifest, require_fresh)
+
+
+def _require_open_gates(manifest: Manifest) -> None:
+    gates = manifest.snapshot.settings.get("gates", [])
+    checks = [*manifest.snapshot.checks, *(check for record in manifest.steps.values() for check in record.checks)]
+    if closed := [check for check in checks if check.check in gates and check.status == "warn"]:
+        names = list(dict.fromkeys(check.check for check in closed))
+        error = GateClosed(
+            f"Vintage {manifest.vintage} wasn't published, because the gate {' and '.join(names)} closed. "
+            + closed[0].message,
+            "Mend the data, or take the check out of `gates` to publish with its warning.",
+        )
+        raise error.but(gates=names)
 
 
 def run_vintage(project: Project, vintage: str) -> Revision:
     """Run and publish a vintage in this process, without Dagster."""
-    return Revision(project.store, publish(project, start_vintage(project, vintage)))
+    with working(project.store):
+        return Revision(project.store, publish(project, start_vintage(project, vintage)))

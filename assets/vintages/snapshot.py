@@ -51,7 +51,7 @@ def plan_snapshot(project: Project, vintage: str, asset_files: Mapping[str, list
         sources=sources,
         models=_model_files(project),
         checks=checks,
-        keeps_raw=study.keep_raw,
+        keeps_raw=study.keep_raw and study.privacy.unused_columns == "keep",
     )
 
 
@@ -65,6 +65,8 @@ def is_published(project: Project, vintage: str) -> bool:
 
 def keep_inputs(project: Project, snapshot: Snapshot) -> None:
     """Copy each input into the store, once by hash. Models are kept even when the study opts out for its data."""
+    project.store.create()
+    project.store.require_not_erased(snapshot.source_hashes)
     originals: list[tuple[RawFile, Location]] = [
         (file, project.file.parent / file.name) for file in snapshot.models.values()
     ]

@@ -1,7 +1,7 @@
 """Sources that are the user's own assets: their values are kept by hash, like any raw file."""
 
 import tempfile
-from collections.abc import Mapping, Sized
+from collections.abc import Callable, Mapping, Sized
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dagster_quasi.assets.preparation.panel_syntax import Wanted
 from dagster_quasi.assets.sources.base import Source
 from dagster_quasi.assets.store.locations import put_file, sha256_of
 from dagster_quasi.assets.store.records import RawFile
@@ -17,14 +18,10 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.results import Check
 
 
-def keep_partitions(store: Store, source: str, name: str, values: Mapping[str, Any]) -> list[RawFile]:
+def keep_partitions(keep: Callable[[str, Any], list[RawFile]], name: str, values: Mapping[str, Any]) -> list[RawFile]:
     """Store each partition's value under a name that shows its key. One with no rows adds nothing, and is skipped."""
     filled = {key: value for key, value in values.items() if not (isinstance(value, Sized) and len(value) == 0)}
-    return [
-        file
-        for key, value in (filled or values).items()
-        for file in keep_asset_value(store, source, f"{name}[{key}]", value)
-    ]
+    return [file for key, value in (filled or values).items() for file in keep(f"{name}[{key}]", value)]
 
 
 def partition_checks(name: str, source: Source, files: list[RawFile]) -> list[Check]:
@@ -38,19 +35,29 @@ def partition_checks(name: str, source: Source, files: list[RawFile]) -> list[Ch
     return [Check("vintage_files", name, "warn", len(files), message)]
 
 
-def keep_asset_value(store: Store, source: str, name: str, value: Any) -> list[RawFile]:
+def keep_asset_value(store: Store, source: str, name: str, value: Any, wanted: Wanted | None = None) -> list[RawFile]:
     """Store a table, a file given by its path, or a mapping of several of them."""
     if isinstance(value, Mapping) and not all(isinstance(column, list) for column in value.values()):
-        return [file for key in sorted(value) for file in keep_asset_value(store, source, f"{name}/{key}", value[key])]
+        parts = (keep_asset_value(store, source, f"{name}/{key}", value[key], wanted) for key in sorted(value))
+        return [file for part in parts for file in part]
     with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
         copy = Path(folder) / "value"
         if isinstance(value, str | Path) and Path(value).is_file():
+            if wanted:
+                problem = "its value is a file, which would be stored whole, against `privacy.unused_columns`."
+                raise InputError(
+                    problem, "Return a table, or write the file into `data`.", key=f"sources.{source}.asset"
+                )
             put_file(Path(value), copy)
             name = f"{name}/{Path(value).name}"
         else:
-            pq.write_table(_as_table(source, value).replace_schema_metadata(), copy)
+            table = _as_table(source, value).replace_schema_metadata()
+            if wanted:
+                table = table.select([column for column in table.column_names if column in wanted])
+            pq.write_table(table, copy)
             name = f"{name}.parquet"
         file = RawFile(name=name, vintage=None, sha256=sha256_of(copy), size=copy.stat().st_size)
+        store.require_not_erased([file.sha256])
         if not store.holds(file.stored_path, file.sha256, file.size):
             put_file(copy, store.root / file.stored_path)
     return [file]

@@ -109,6 +109,10 @@ def is_aggregate(node: Expression) -> bool:
     return node.kind == "FUNCTION" and _function_kinds().get(node.op) == "aggregate"
 
 
+def is_volatile(function: str) -> bool:
+    return _function_kinds().get(function) == "volatile"
+
+
 def require_repeatable(expression: Expression, role: str) -> None:
     """Refuse what would give another answer on another day, or another number of rows or columns."""
     for node in expression.walk():

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from dagster_quasi.pipelines.cli import auditing, checking, reading, running, starting
-from dagster_quasi.pipelines.cli.common import fail
+from dagster_quasi.pipelines.cli import auditing, checking, reading, removing, running, starting
+from dagster_quasi.pipelines.cli.common import INTERRUPTED, fail, is_interruption
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -24,6 +24,8 @@ for command in (
     auditing.trace,
     auditing.diff,
     auditing.verify,
+    removing.prune,
+    removing.erase,
     running.fetch,
     running.ui,
 ):
@@ -55,7 +57,9 @@ def main() -> None:
         app(prog_name="quasi")
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
     except Exception as error:
-        sys.exit(fail(error))
+        sys.exit(INTERRUPTED if is_interruption(error) else fail(error))
     finally:
         gc.freeze()  # spares one more search at exit

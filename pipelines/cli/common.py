@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
     from dagster_quasi.assets.layout.layouts import Layout
 
+INTERRUPTED = 130  # the shells' exit status after Ctrl-C
+
 
 class Format(StrEnum):
     table = "table"
@@ -34,6 +36,15 @@ def tell(message: str) -> None:
 
     sys.stdout.flush()
     print(printable(message), file=sys.stderr, flush=True)
+
+
+def is_interruption(error: BaseException | None) -> bool:
+    """DuckDB, Dagster and imports each turn Ctrl-C into an error of their own."""
+    names = ("KeyboardInterrupt", "InterruptException", "DagsterExecutionInterruptedError")
+    if error is None:
+        return False
+    own = type(error).__name__ in names or str(error) == "Query interrupted"
+    return own or is_interruption(error.__cause__ or error.__context__)
 
 
 def fail(error: Exception, where: str = "") -> int:

@@ -109,7 +109,9 @@ def history(
 
     frame = revisions(open_project(study, data=data, results=results))
     minutes = frame["published_at"].str[:16].str.replace("T", " ")
-    shown = frame[["vintage", "revision"]].assign(**{"when (UTC)": minutes}, changed=frame["changed"])
+    shown = frame[["vintage", "revision"]].assign(
+        **{"when (UTC)": minutes}, changed=frame["changed"], erased=frame["erased"]
+    )
     print_frame(frame, kind, lambda: [plain_layout("Revisions", shown)])
 
 

@@ -2,6 +2,8 @@
 
 import os
 import shlex
+import signal
+import subprocess
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -93,6 +95,7 @@ def ui(
     """Serve Dagster's web UI on loopback, with its daemon, which runs the sensor and the schedule."""
     import socket
 
+    from dagster_quasi.assets.guards import PUBLISH_FROM_DEV
     from dagster_quasi.assets.study.loading import load_study
     from dagster_quasi.pipelines.definitions import project_definitions
     from dagster_quasi.pipelines.instance import instance_home, open_instance
@@ -103,16 +106,29 @@ def ui(
         socket.create_server(("127.0.0.1", port)).close()
     except OSError as error:
         raise InputError(f"--port: {port} can't be used ({error.strerror}). Choose another.") from None
-    open_instance(project).dispose()
+    with open_instance(project) as instance:
+        # In a bucket that another deployment publishes to, this one only looks.
+        latest = [project.store.latest(vintage) for vintage in project.store.vintages()]
+        is_ours = not latest or any(each and instance.get_run_by_id(each.run_id or "") for each in latest)
     settings = {
         "DAGSTER_HOME": instance_home(project),
         "QUASI_STUDIES": project.file,
         "QUASI_DATA": project.data_override,
         "QUASI_RESULTS": project.results_override,
         "QUASI_DASK": dask,
+        PUBLISH_FROM_DEV: "1" if is_ours else os.environ.get(PUBLISH_FROM_DEV),
     }
     environment = os.environ | {name: str(value or "") for name, value in settings.items()}
     tell(f"Dagster is starting at http://127.0.0.1:{port}. Stop it with Ctrl-C.")
     location = ["-m", "dagster_quasi.pipelines.workspace", "--working-directory", str(project.file.parent)]
     command = [sys.executable, "-P", "-m", "dagster", "dev", *location, "--host", "127.0.0.1", "--port", str(port)]
-    os.execve(sys.executable, command, environment)
+    _hand_over(command, environment)
+
+
+def _hand_over(command: list[str], environment: dict[str, str]) -> None:
+    if sys.platform != "win32":
+        os.execve(command[0], command, environment)
+    # There `execve` would return the prompt and leave the server running. Ctrl-C reaches the server itself.
+    with subprocess.Popen(command, env=environment) as server:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        raise typer.Exit(server.wait())

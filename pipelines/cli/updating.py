@@ -6,7 +6,7 @@ import shlex
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.revisions import Revision, open_revision
 from dagster_quasi.assets.vintages.snapshot import plan_snapshot
-from dagster_quasi.pipelines.cli.common import fail, tell
+from dagster_quasi.pipelines.cli.common import fail, is_interruption, tell
 from dagster_quasi.pipelines.display.terminal import paragraph
 
 
@@ -21,7 +21,10 @@ def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) ->
     for vintage in vintages:
         try:
             revisions.append(_run_vintage(project, vintage, dask))
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
+            if isinstance(error, KeyboardInterrupt) or is_interruption(error):
+                tell("Interrupted. The next run goes on from the finished steps.")
+                raise KeyboardInterrupt from None
             # A fault of the study file fails every vintage alike, and is told once.
             if str(error) not in failures:
                 failures[str(error)] = fail(error, f" in vintage {vintage}" if len(vintages) > 1 else "")

@@ -60,7 +60,7 @@ def _nested(value: Any) -> str:
 def _revision(row: TraceRecord) -> Iterator[str]:
     yield paragraph(f"{row['study']}: vintage {row['vintage']}, revision {row['revision']}")
     facts = {"published": row["published_at"], "Dagster run": row["run_id"], "rule": row["rule"], **row["outputs"]}
-    for name, value in (facts | {"seed": row["seed"], "libraries": row["libraries"]}).items():
+    for name, value in (facts | {"arms": row["arms"], "seed": row["seed"], "libraries": row["libraries"]}).items():
         if value is not None:
             yield paragraph(f"{name}: {' '.join(_words(value).split())}", "  ")
 

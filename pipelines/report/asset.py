@@ -6,15 +6,15 @@ from typing import Any
 import dagster as dg
 
 from dagster_quasi.assets.store.locations import write_bytes
-from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.study_assets import materialized, plain_failures, progress, study_asset
+from dagster_quasi.assets.study_assets import at_work, materialized, progress
 from dagster_quasi.assets.vintages.revisions import open_revision
+from dagster_quasi.assets.wiring import Wiring
 
 
-def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
-    @study_asset(
-        project,
-        partitions,
+def report_asset(wiring: Wiring) -> dg.AssetsDefinition:
+    project = wiring.project
+
+    @wiring.asset(
         "report",
         ["revision"],
         description="One self-contained HTML page on the vintage's latest revision.",
@@ -24,7 +24,7 @@ def report_asset(project: Project, partitions: dg.PartitionsDefinition) -> dg.As
     def report(context: dg.AssetExecutionContext) -> Iterator[Any]:
         from dagster_quasi.pipelines.report.page import Report
 
-        with plain_failures():
+        with at_work(project):
             revision = open_revision(project, context.partition_key)
             manifest = revision.manifest
             file = project.store.report_file(manifest.vintage, manifest.revision)

@@ -11,6 +11,7 @@ from markupsafe import Markup, escape
 from dagster_quasi.assets.audit.trace import file_records, revision_record
 from dagster_quasi.assets.designs.figures import figures, png
 from dagster_quasi.assets.layout.layouts import checks_layout
+from dagster_quasi.assets.store.store import Erased
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.plots import Plot
@@ -33,6 +34,8 @@ class Report:
         for design, results in self._revision.designs:
             try:
                 plots.setdefault(results.name, []).extend(figures(design, results))
+            except Erased as error:
+                self._undrawn.append(f"Some figures of the {results.name} design are left out: {error}")
             except (ArithmeticError, LookupError, TypeError, ValueError) as error:  # a picture mustn't cost the page
                 self._undrawn.append(f"A figure of the {results.name} design could not be drawn: {error!r}")
         if self._vintages["revision"].nunique() > 1:

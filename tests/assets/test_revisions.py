@@ -176,10 +176,14 @@ def test_verify_names_a_file_with_one_byte_changed(study, pattern):
     assert [str(file) in problem for problem in problems(study)] == [True]
 
 
-def test_verify_finds_a_number_that_cannot_be_recomputed(tmp_path):
-    study = small_study(tmp_path, panel="SELECT id, x, y + random() AS y FROM units")
+def test_verify_finds_a_number_that_cannot_be_recomputed(tmp_path, monkeypatch):
+    rule = {"sql": "gain >= 0", "inputs": ["x"], "models": {"gain": {"python": "algo.py:gain", "features": ["x"]}}}
+    study = small_study(tmp_path, rule=rule, designs={"qps": {"deltas": [0.1], "draws": 50}})
+    (study / "algo.py").write_text("import os\ndef gain(frame):\n    return frame['x'] - float(os.environ['CUTOFF'])\n")
+    monkeypatch.setenv("CUTOFF", "0")
     run_study(study)
-    assert any("table estimates differs when recomputed: estimate" in problem for problem in problems(study))
+    monkeypatch.setenv("CUTOFF", "0.01")
+    assert any("table decisions differs when recomputed: probability" in problem for problem in problems(study))
 
 
 def test_a_damaged_table_is_never_shown_and_the_next_run_mends_it(study):

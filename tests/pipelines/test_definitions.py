@@ -46,7 +46,8 @@ def test_assets_carry_metadata_checks_lineage_and_versions(tmp_path, instance):
     scores = made["scores"].metadata
     assert scores["dagster/row_count"].value == 2 * len(units())
     assert "qps" in [column.name for column in scores["dagster/column_schema"].value.columns]
-    assert len(scores["preview"].records) == 10
+    assert "preview" not in scores
+    assert len(made["estimates"].metadata["preview"].records) == min(10, len(revision(study).tables["estimates"]))
     assert scores["dagster/column_lineage"].value.deps_by_column["qps"] == [dg.TableColumnDep(key("panel"), "x")]
     lineage = made["panel"].metadata["dagster/column_lineage"].value.deps_by_column
     assert lineage["y"] == [dg.TableColumnDep(key("sources/units"), "y")]
@@ -57,8 +58,9 @@ def test_assets_carry_metadata_checks_lineage_and_versions(tmp_path, instance):
     for (step, check), group in checks.groupby(["step", "check"]):
         assert passed[key(step), check] == (group["status"] == "pass").all()
 
-    edit(study, level=0.9)
+    edit(study, level=0.9, privacy={"previews": True})
     later = materializations(materialize(study, instance))
+    assert len(later["scores"].metadata["preview"].records) == 10
     for tag in ("dagster/data_version", "dagster/code_version"):
         assert later["scores"].tags[tag] == made["scores"].tags[tag]
         assert later["designs/qps"].tags[tag] != made["designs/qps"].tags[tag]

@@ -9,7 +9,7 @@ import pytest
 from dagster_quasi import study_definitions, vintage_partitions
 from dagster_quasi.assets.study.loading import load_study, open_project
 from dagster_quasi.estimation import InputError
-from support.pipeline import KEYS, put, revision, small_study, units
+from support.pipeline import KEYS, on_progress, put, revision, small_study, units
 from support.studies import run_study, write_study
 
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -168,6 +168,27 @@ def test_a_run_without_the_snapshot_does_not_publish_an_outdated_upstream_value(
     assert open_project(study).store.vintages() == []
     site.run('key:"test/*"', "current")
     assert headline(revision(study).tables["estimates"]) == 20
+
+
+@pytest.mark.parametrize("later_effect", [20, 5])
+def test_a_slow_run_never_publishes_over_one_that_started_later(tmp_path, instance, later_effect):
+    """With 5 the later run finds the first revision current, and publishes nothing itself."""
+
+    @dg.asset
+    def applicants() -> pd.DataFrame:
+        return with_effect(effects.pop(0))
+
+    def overtake(record):
+        if record.getMessage() == "checks: computing" and effects:
+            site.run('key:applicants or key:"test/*"', "current")
+
+    effects, study = [5, 10, later_effect], asset_study(tmp_path, asset="applicants")
+    site = Deployment(instance, [study], applicants)
+    site.run('key:applicants or key:"test/*"', "current")
+    with on_progress(overtake), pytest.raises(dg.Failure, match="applicants was materialized after"):
+        site.run('key:applicants or key:"test/*"', "current")
+    assert effects == []
+    assert headline(revision(study).tables["estimates"]) == later_effect
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Small generated studies, servers and browsers for the tests of the pipeline."""
 
 import contextlib
+import logging
 import os
 import shutil
 import signal
@@ -60,6 +61,20 @@ def assert_same_tables(one, other):
     assert set(one) == set(other)
     for name in one:
         pd.testing.assert_frame_equal(one[name], other[name], rtol=1e-9, obj=name)
+
+
+@contextlib.contextmanager
+def on_progress(action):
+    """Call `action` with each record of progress from Dagster runs in this process, in the midst of their steps."""
+    logger = logging.getLogger("dagster_quasi.progress")
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(action)
+    try:
+        yield
+    finally:
+        logger.removeFilter(action)
+        logger.setLevel(level)
 
 
 def free_port():

@@ -1,0 +1,121 @@
+"""Who is working in a results folder. Any number of runs may be, or one removal; readers need no lease.
+
+Each side writes its lease before it looks for the other's, so at least one sees the other. That needs no lock of the
+file system's, and so works in object storage too.
+"""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from dagster_quasi.assets.store.locations import Location, children, write_bytes
+from dagster_quasi.assets.store.store import Store
+
+RENEWAL_SECONDS, LIFE_SECONDS, POLL_SECONDS = 30, 600, 0.25
+_RUN, _REMOVAL = "run-", "removal-"
+_held = threading.local()
+
+
+@contextmanager
+def working(store: Store) -> Iterator[None]:
+    """Keep `prune` and `erase` waiting, having waited for any that has begun."""
+    root = str(store.root)
+    if root in vars(_held):
+        yield
+        return
+    with _lease(store, _RUN, gives_way_to=lambda own, other: other.startswith(_REMOVAL)):
+        vars(_held)[root] = True
+        try:
+            yield
+        finally:
+            del vars(_held)[root]
+
+
+@contextmanager
+def alone(store: Store, report: Callable[[str], None]) -> Iterator[None]:
+    """Wait for the work under way, and let no more begin."""
+    with _lease(store, _REMOVAL, gives_way_to=lambda own, other: other.startswith(_REMOVAL) and other < own) as own:
+        if _others(store, own):
+            report("Waiting for the work that is under way in the results folder.")
+        while _others(store, own):
+            time.sleep(POLL_SECONDS)
+        yield
+
+
+@contextmanager
+def _lease(store: Store, kind: str, gives_way_to: Callable[[str, str], bool]) -> Iterator[str]:
+    store.create()
+    name = f"{kind}{uuid.uuid4().hex}"
+    while True:
+        with _renewed(store.root / "leases" / name):
+            # A removal that has begun is waited for by `alone`, if not here.
+            if not any(gives_way_to(name, other) for other in _others(store, name, _REMOVAL)):
+                yield name
+                return
+        while any(gives_way_to(name, other) for other in _others(store, name, _REMOVAL)):
+            time.sleep(POLL_SECONDS)
+
+
+@contextmanager
+def _renewed(file: Location) -> Iterator[None]:
+    def write() -> None:
+        write_bytes(file, json.dumps([_machine(), os.getpid(), time.time()]).encode())
+
+    def renew() -> None:
+        while not ended.wait(RENEWAL_SECONDS):
+            with suppress(OSError):
+                write()
+
+    write()
+    ended = threading.Event()
+    (thread := threading.Thread(target=renew, daemon=True)).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+        with suppress(OSError):
+            file.unlink()
+
+
+def _others(store: Store, own: str, kind: str | tuple[str, ...] = (_RUN, _REMOVAL)) -> list[str]:
+    files = (file for file in children(store.root / "leases") if file.name != own and file.name.startswith(kind))
+    return [file.name for file in files if _is_live(file)]
+
+
+def _is_live(file: Location) -> bool:
+    try:
+        machine, process, renewed = json.loads(file.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return False
+    if time.time() - renewed < LIFE_SECONDS and (machine != _machine() or is_alive(process)):
+        return True
+    file.unlink(missing_ok=True)
+    return False
+
+
+@cache
+def _machine() -> str:
+    """Containers can share a host's name, but not then its numbering of processes."""
+    numbering = Path("/proc/self/ns/pid")
+    return f"{socket.gethostname()} {numbering.readlink() if numbering.is_symlink() else ''}"
+
+
+def is_alive(process: int) -> bool:
+    """Say whether a process of this machine may still be running."""
+    if os.name != "posix":  # on Windows, any signal would end it
+        return True
+    try:
+        os.kill(process, 0)  # sends nothing
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True

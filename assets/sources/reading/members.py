@@ -9,7 +9,7 @@ from dagster_quasi.assets.sources.reading.layout import SEPARATORS
 from dagster_quasi.assets.sources.reading.raw_table import SourceFile
 from dagster_quasi.assets.sources.reading.rows import Dialect, is_blank, is_phrase
 
-_FRONT_MATTER = re.compile(r"(^|/)(read[ _-]?me|licen[cs]e|copying|copyright)[^/]*$", re.IGNORECASE)
+_FRONT_MATTER = re.compile(r"(^|/)(read[ _-]?me|licen[cs]e|copying|copyright)(?![a-z])[^/]*$", re.IGNORECASE)
 _ABOUT_DATA = re.compile(
     r"(?<![a-z])(read[ _-]?me|licen[cs]e|code[ _-]?book|(data)?dictionary|metadata|(foot)?notes|documentation|layout"
     r"|varlist|changelog|manifest)(?![a-z])[^/]*$",
@@ -28,8 +28,8 @@ def sort_members(
         tables = [each for each in members if each not in prose] or list(members)
 
     def belongs(member: SourceFile) -> bool:
-        if member in tables or member in prose:
-            return member in tables
+        if member in tables:
+            return True
         own = columns_of(member)
         return any(len(own & columns_of(table)) > len(own) / 2 for table in (tables[0], tables[-1]))
 
@@ -46,8 +46,8 @@ def _is_prose(file: SourceFile) -> bool:
         return False
     with file.path.open("rb") as stream:
         lines = stream.read(50_000).replace(b"\0", b"").decode("latin-1").splitlines()
-    for separator in SEPARATORS:
-        widths = Counter(len(row) for row in Dialect(separator, None).parse(lines) if not is_blank(row))
+    for dialect in (Dialect(separator, quote) for separator in SEPARATORS for quote in (None, '"')):
+        widths = Counter(len(row) for row in dialect.parse(lines) if not is_blank(row))
         cut = widths.total() - widths[1]
         if cut > max(1, 0.7 * widths.total()) and widths.most_common(1)[0][1] > 0.6 * cut:
             return False

@@ -42,6 +42,11 @@ def test_what_is_skipped_is_named(name, content, status):
     assert (settled.columns, settled.warnings) == (read.columns, {})
 
 
+def test_a_table_of_quoted_phrases_is_not_taken_for_notes():
+    rows = "".join(f'Area {n},"{"a, " * (n % 4)}b"\n' for n in range(9))
+    assert len(read_text(zipped({"license.txt": f"id,y\n{rows}* Provisional", "b.csv": FIRST})).frame) == 29
+
+
 def test_a_damaged_table_is_not_taken_for_notes():
     with pytest.raises(InputError, match=r"b\.txt, row 22: expected 2"):
         read_text(zipped({"a.txt": FIRST, "b.txt": SECOND + "41"}))

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, ValidationError, ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.raw_table import SourceFile
-from dagster_quasi.assets.steps.options import Names, Options
+from dagster_quasi.assets.steps.options import Names, Options, Sql
+from dagster_quasi.assets.sources.secrets import FROM_ENVIRONMENT
 from dagster_quasi.estimation.results import Check
 
 
@@ -32,13 +33,42 @@ class Source(Options):
     check_names: ClassVar[tuple[str, ...]] = ()
     inherits_in_parts: ClassVar[bool] = False  # `select_files` may mix several vintages' files
     # Keys that say only where the files come from. `read` doesn't get them, and no result depends on them.
-    location_keys: ClassVar[tuple[str, ...]] = ("files", "url")
+    location_keys: ClassVar[tuple[str, ...]] = ("files", "url", "headers", "connection", "query")
 
     format: str = "table"
     files: Names = Field(default_factory=list)
     url: Names = Field(default_factory=list)
+    headers: dict[str, str] = Field(default_factory=dict, repr=False)  # sent with each `url`
+    connection: str | None = Field(default=None, repr=False)
+    query: Sql | None = None
     asset: Names | None = None
     partitions: Literal["all", "latest", "vintage"] | None = None  # of `asset`; left out, `vintage` with a warning
+
+    @field_validator("url", "headers", "connection", mode="wrap")
+    @classmethod
+    def _unquoted(cls, value: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        """The usual message would quote the value, and any token in it."""
+        try:
+            return validate(value)
+        except ValidationError:
+            form = "a block of `Name: text` lines" if info.field_name == "headers" else "text"
+            raise ValueError(f"this must be {form}") from None
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if (self.connection is None) != (self.query is None):
+            raise ValueError("`connection` and `query` go together; add the other")
+        if self.connection and self.url:
+            raise ValueError("give either `url` or `connection`")
+        if self.headers and not self.url:
+            raise ValueError("`headers` are sent with a `url`; add one")
+        if not self.files and any(url.startswith(FROM_ENVIRONMENT) for url in self.url):
+            raise ValueError("a `url` from the environment needs `files`, to name what it downloads")
+        return self
+
+    @property
+    def is_fetched(self) -> bool:
+        return bool(self.url or self.connection)
 
     @property
     def asset_name(self) -> str:

@@ -10,19 +10,13 @@ from urllib.parse import unquote, urlsplit
 
 from dagster_quasi.assets.sources.base import Source
 from dagster_quasi.assets.store.locations import Location, children, natural_order
+from dagster_quasi.assets.sources.secrets import url_file_name
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.listing import DataFile, Listing
 from dagster_quasi.estimation.errors import InputError, suggestion
 
 CURRENT = "current"
 UNFINISHED = (".part", ".partial", ".crdownload", ".download", ".tmp")
-MAX_FOLDER_DEPTH = 8
-
-
-@dataclass(frozen=True)
-class DataFile:
-    name: str  # relative to its vintage's folder
-    vintage: str | None  # None for a loose file in `data`
-    location: Location
 
 
 def in_order(vintages: Iterable[str], listed: Sequence[str] = ()) -> list[str]:
@@ -35,12 +29,8 @@ def in_order(vintages: Iterable[str], listed: Sequence[str] = ()) -> list[str]:
     return sorted(vintages, key=rank)
 
 
-def vintage_folders(project: Project) -> list[str]:
-    folders = [
-        child.name
-        for child in children(project.data)
-        if not _is_hidden(child.name) and str(child) != str(project.results) and child.is_dir()
-    ]
+def vintage_folders(project: Project, listing: Listing | None = None) -> list[str]:
+    folders = (listing or Listing(project)).folders
     listed = project.vintage_order
     absent, unlisted = [name for name in listed if name not in folders], [n for n in folders if n not in listed]
     if absent and unlisted:  # a slip of the pen here would silently change which files are inherited
@@ -49,8 +39,8 @@ def vintage_folders(project: Project) -> list[str]:
     return in_order(folders, listed)
 
 
-def list_vintages(project: Project) -> list[str]:
-    return vintage_folders(project) or [CURRENT]
+def list_vintages(project: Project, listing: Listing | None = None) -> list[str]:
+    return vintage_folders(project, listing) or [CURRENT]
 
 
 def require_vintage(project: Project, vintage: str) -> None:
@@ -70,30 +60,10 @@ def is_partition_name(vintage: str) -> bool:
 
 def file_layers(project: Project, vintage: str) -> list[list[DataFile]]:
     """Return this vintage's files, then each earlier one's, then the loose files. Unfinished downloads are listed."""
-    folders = vintage_folders(project)
+    listing = Listing(project)
+    folders = vintage_folders(project, listing)
     earlier = folders[: folders.index(vintage) + 1] if vintage in folders else []
-    layers = [list(_walk(project.data / name, name, "")) for name in reversed(earlier)]
-    loose = (child for child in children(project.data) if not _is_hidden(child.name) and child.is_file())
-    return [*layers, [DataFile(child.name, None, child) for child in loose if str(child) != str(project.file)]]
-
-
-def _walk(folder: Location, vintage: str, prefix: str) -> Iterator[DataFile]:
-    for child in children(folder):
-        if _is_hidden(child.name):
-            continue
-        if not child.is_dir():
-            yield DataFile(prefix + child.name, vintage, child)
-        elif prefix.count("/") < MAX_FOLDER_DEPTH:
-            yield from _walk(child, vintage, f"{prefix}{child.name}/")
-
-
-def _is_hidden(name: str) -> bool:
-    return name.startswith((".", "~$")) or name.lower() in ("__macosx", "__pycache__", "thumbs.db", "desktop.ini")
-
-
-def url_file_name(url: str) -> str:
-    name = PurePosixPath(unquote(urlsplit(url).path).replace("\\", "/")).name
-    return name.lstrip(".") or "download"
+    return [listing.files(name) for name in (*reversed(earlier), None)]
 
 
 def patterns(source: Source) -> list[str]:

@@ -1,1 +1,1 @@
-"""What starts runs with nobody present: the sensor, the schedule and downloads."""
+"""What starts runs with nobody present: the sensor, the schedule and fetching; and what tells of their results."""

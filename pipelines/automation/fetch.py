@@ -1,78 +1,114 @@
-"""Downloading the sources that have a `url`, and opening a dated vintage if any of them changed."""
+"""Getting the sources that have a `url` or a `connection`, and opening a dated vintage if any of them changed."""
 
 import json
+import re
 import tempfile
 import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 
+from dagster_quasi.assets.sources.secrets import revealed, shown_url, url_file_name
 from dagster_quasi.assets.store.locations import bring, put_file, sha256_of, write_bytes
+from dagster_quasi.assets.store.originals import content_of
 from dagster_quasi.assets.store.records import digest
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.vintages.folders import (
-    file_layers,
-    in_order,
-    list_vintages,
-    matches,
-    url_file_name,
-    vintage_folders,
-)
-from dagster_quasi.assets.vintages.snapshot import content_of
+from dagster_quasi.assets.vintages.folders import file_layers, in_order, list_vintages, matches, vintage_folders
+from dagster_quasi.assets.vintages.listing import DataFile
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.automation.download import download
+from dagster_quasi.pipelines.automation.inspection import require_data, require_ending, require_readable
+from dagster_quasi.pipelines.automation.socrata import download_pages, is_socrata
 
 
 def fetch(project: Project, report: Callable[[str], None]) -> str | None:
     """Return the new vintage's name, or None if nothing changed. A failure opens no vintage."""
-    sources = [name for name, source in project.study.sources.items() if source.url]
+    sources = {name: source for name, source in project.study.sources.items() if source.is_fetched}
     if not sources:
-        raise InputError(f"{project.document.label}: no source has a `url`, so there is nothing to fetch.")
+        label = project.document.label
+        raise InputError(f"{label}: no source has a `url` or a `connection`, so there is nothing to fetch.")
+    project.store.create()
+    layers = file_layers(project, list_vintages(project)[-1])
     with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
         files: dict[str, Path] = {}
-        for name in sources:
-            files |= _changed_files(project, name, Path(folder), report)
+        for name, source in sources.items():
+            earlier = [found for layer in layers if (found := [file for file in layer if matches(file.name, source)])]
+            fetcher = _Fetcher(project, name, earlier, Path(folder), report)
+            files |= fetcher.query() if source.connection else fetcher.download()
         return _open_vintage(project, files) if files else None
 
 
-def _changed_files(project: Project, name: str, folder: Path, report: Callable[[str], None]) -> dict[str, Path]:
-    """Return all of a source's files if any has changed, since a vintage replaces a source's files together."""
-    source = project.study.sources[name]
-    layers = file_layers(project, list_vintages(project)[-1])
-    newest = next((found for layer in layers if (found := [f for f in layer if matches(f.name, source)])), [])
-    held = {content_of(file.location)[0]: file for file in newest}
-    files, changed = {}, False
-    for file_name, url in _file_names(project, name).items():
-        memo = project.results / "downloads" / f"{digest(url)}.json"
+@dataclass(frozen=True)
+class _Fetcher:
+    """Gives all of a source's files if any has changed, since a vintage replaces a source's files together."""
+
+    project: Project
+    name: str
+    earlier: list[list[DataFile]]  # the source's files in each vintage that has any, newest first
+    folder: Path
+    report: Callable[[str], None]
+
+    @property
+    def in_use(self) -> list[DataFile]:
+        return self.earlier[0] if self.earlier else []
+
+    def new_path(self) -> Path:
+        return self.folder / uuid.uuid4().hex
+
+    def query(self) -> dict[str, Path]:
+        from dagster_quasi.pipelines.automation.databases import database  # SQLAlchemy is slow to load
+        from dagster_quasi.pipelines.automation.extract import extract, same_rows
+
+        source, key, target = self.project.study.sources[self.name], f"sources.{self.name}", self.new_path()
+        self.report(f"{self.name}: querying the database")
+        with database(str(source.connection), key, self.project.file.parent, must_exist=True) as connection:
+            rows = extract(connection, str(source.query), target, f"{key}.query")
+        self.report(f"{self.name}: {rows:,} rows")
+        if len(self.in_use) == 1 and same_rows(target, bring(self.in_use[0].location, self.new_path())):
+            return {}
+        return {self._file_name(f"{self.name}.parquet", {}): target}
+
+    def download(self) -> dict[str, Path]:
+        source, key = self.project.study.sources[self.name], f"sources.{self.name}"
+        headers = {name: revealed(value, f"{key}.headers.{name}") for name, value in source.headers.items()}
+        held = {content_of(file.location)[0]: file for file in self.in_use}
+        files: dict[str, Path] = {}
+        for url in (revealed(written, f"{key}.url") for written in source.url):
+            name = self._file_name(url_file_name(url), files)
+            files[name] = self._download(url, headers, held)
+        if all(sha256_of(file) in held for file in files.values()):
+            return {}
+        require_readable(self.project, self.name, files, self.earlier)
+        return files
+
+    def _download(self, url: str, headers: dict[str, str], held: dict[str, DataFile]) -> Path:
+        # The first release's memos, which have no prefix, may vouch for a copy that was never read.
+        memo, target = self.project.results / "downloads" / f"read-{digest([url, headers])}.json", self.new_path()
         last = json.loads(memo.read_bytes()) if memo.exists() else {}
-        target = files[file_name] = folder / uuid.uuid4().hex
-        report(f"{name}: asking for {url}")
+        self.report(f"{self.name}: asking for {shown_url(url)}")
         # "Not modified" helps only while the bytes that it refers to are the ones in use.
-        validators = download(url, target, last["validators"] if last.get("sha256") in held else {})
-        if validators is None:
-            bring(held[last["sha256"]].location, target)
-            continue
-        sha256 = sha256_of(target)
-        write_bytes(memo, json.dumps({"sha256": sha256, "validators": validators}).encode())
-        changed |= sha256 not in held
-    return files if changed else {}
+        validators = last["validators"] if last.get("sha256") in held else {}
+        got = download_pages(url, target, headers) if is_socrata(url) else download(url, target, validators, headers=headers)
+        if got is None:
+            return bring(held[last["sha256"]].location, target)
+        require_data(shown_url(url), target)
+        if not got.known_whole and sha256_of(target) not in held:
+            require_ending(shown_url(url), target, self.in_use)
+        write_bytes(memo, json.dumps({"sha256": sha256_of(target), "validators": got.validators}).encode())
+        return target
 
-
-def _file_names(project: Project, name: str) -> dict[str, str]:
-    """Name each download so that the source's `files` will find it."""
-    source = project.study.sources[name]
-    names = {}
-    for url in source.url:
-        own = url_file_name(url)
-        by_pattern = (pattern.replace("*", "").replace("?", "") for pattern in source.files)
+    def _file_name(self, own: str, taken: dict[str, Path]) -> str:
+        """Name a file so that the source's `files` will find it."""
+        source = self.project.study.sources[self.name]
+        by_pattern = (re.sub(r"[*?]", "", pattern) for pattern in source.files)
         candidates = [own, *(each for stem in by_pattern for each in (f"{stem}-{own}", f"{own}-{stem}", stem))]
-        free = [each for each in candidates if each not in names and "/" not in each and matches(each, source)]
-        if not free:
-            message = f"sources.{name}.url: {own!r} needs a name of its own that `files` matches. List one name a url."
-            raise project.document.locate(InputError(message))
-        names[free[0]] = url
-    return names
+        for each in candidates:
+            if each not in taken and "/" not in each and matches(each, source):
+                return each
+        problem = f"{own!r} needs a name of its own that `files` matches. List one name a file."
+        raise self.project.document.refusal(f"sources.{self.name}", problem)
 
 
 def _open_vintage(project: Project, files: dict[str, Path]) -> str:

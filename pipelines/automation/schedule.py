@@ -1,4 +1,4 @@
-"""The study's schedule: a tick downloads the sources that have a `url`, or else runs what is out of date."""
+"""The study's schedule: a tick fetches the sources that have a `url` or a `connection`, or else runs what is out of date."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,22 +6,29 @@ from typing import Any
 import dagster as dg
 
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.study_assets import plain_failures
+from dagster_quasi.assets.study_assets import at_work
 from dagster_quasi.assets.vintages.folders import is_partition_name, list_vintages
 from dagster_quasi.assets.vintages.snapshot import is_published
 from dagster_quasi.pipelines.automation.fetch import fetch
+from dagster_quasi.pipelines.automation.attempts import run_request
+from dagster_quasi.pipelines.automation.delivery import failure_hooks
+
+FETCH_RETRIES = 6
 
 
 def fetch_job(project: Project) -> dg.JobDefinition:
     """Downloads take longer than a tick may, so they run as a job. The sensor then finds the new vintage."""
 
-    @dg.op(name=f"{project.name}_download")
+    # Bad input isn't tried again.
+    retries = dg.RetryPolicy(FETCH_RETRIES, project.study.sensor.retry, dg.Backoff.EXPONENTIAL)
+
+    @dg.op(name=f"{project.name}_download", retry_policy=retries)
     def download(context: dg.OpExecutionContext) -> None:
-        with plain_failures():
+        with at_work(project):
             vintage = fetch(project.reloaded(), context.log.info)
         context.log.info(f"Opened vintage {vintage}." if vintage else "Nothing has changed.")
 
-    @dg.job(name=f"{project.name}_fetch", description="Downloads the sources, and opens a vintage if any changed.")
+    @dg.job(name=f"{project.name}_fetch", hooks=failure_hooks(project), description="Gets the sources, and opens a vintage if any changed.")
     def fetch_sources() -> None:
         download()
 
@@ -42,9 +49,8 @@ def study_schedule(
         *earlier, latest = filter(is_partition_name, list_vintages(current))
         # The latest always runs: its steps come from the cache, and the run is the record that it was checked.
         vintages = [*(vintage for vintage in earlier if not is_published(current, vintage)), latest]
-        yield from (
-            dg.RunRequest(run_key=vintage, partition_key=vintage, run_config=run_config) for vintage in vintages
-        )
+        for age, vintage in enumerate(reversed(vintages)):
+            yield run_request(vintage, age, run_config, run_key=vintage)
 
     try:
         return dg.ScheduleDefinition(

@@ -1,26 +1,38 @@
-"""The sensor that turns new and changed files into runs. It goes by content, never by the files' dates."""
+"""The sensor that turns new and changed files into runs, and sees each through. It goes by content, never by dates."""
 
 import json
 import time
-from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.asset_sources import upstream_keys
-from dagster_quasi.assets.resources import latest_materialization, partitions_name
-from dagster_quasi.assets.store.locations import Location, signature
-from dagster_quasi.assets.store.records import digest
+from dagster_quasi.assets.failures import describe_failure, loggable
+from dagster_quasi.assets.resources import partitions_name
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.vintages.folders import (
-    file_layers,
-    is_partition_name,
-    list_vintages,
-    matches,
-    patterns,
-)
-from dagster_quasi.assets.vintages.snapshot import content_of, is_published, result_settings
-from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.assets.vintages.snapshot import is_published
+from dagster_quasi.pipelines.automation.alerts import alert_failure, send_waiting
+from dagster_quasi.pipelines.automation.attempts import Attempt, latest_attempt, latest_run, run_request
+from dagster_quasi.pipelines.automation.export import is_exported
+from dagster_quasi.pipelines.automation.watching import Inputs
+
+TICK_SECONDS = 30  # Dagster ends a tick after 60, and then keeps nothing of it
+LAUNCH_SECONDS = 600  # after which a run that never appeared is asked for again
+LONGEST_PAUSE = 6 * 3600
+SETTLING, UNCHANGED = "waiting for its files to settle", "unchanged"
+
+
+@dataclass
+class _State:
+    """What the sensor's cursor remembers of one vintage."""
+
+    seen: str = ""  # the inputs' signature
+    since: float = 0  # when that last changed
+    judged: bool = False  # nothing is left to do until it changes again
+    requested: str = ""  # the content for which a run was last asked
+    asked_at: float = 0  # 0 once that run has succeeded
+    after: int = 0  # the number of the vintage's last run before it
+    failures: int = 0  # earlier ones on this content
 
 
 def vintage_sensor(project: Project, job: Any, run_config: dict[str, Any] | None) -> dg.SensorDefinition:
@@ -35,80 +47,112 @@ def vintage_sensor(project: Project, job: Any, run_config: dict[str, Any] | None
     )
     def sensor(context: dg.SensorEvaluationContext) -> dg.SensorResult | dg.SkipReason:
         try:
-            current = project.reloaded()
-            vintages = list_vintages(current)
-        except InputError as error:
-            return dg.SkipReason(str(error))
-        watched: dict[str, Any] = json.loads(context.cursor or "{}")
-        states, requests, reasons, present = {}, [], [], []
-        for vintage in vintages:
-            state = states[vintage] = watched.get(vintage, {})
+            tick = _Tick(Inputs(project, context.instance), context, job.name)
+            send_waiting(tick.inputs.project, context.log.warning, older_than=options.retry)
+        except Exception as error:
+            return dg.SkipReason(_told(error, project))
+        watched, known = json.loads(context.cursor or "{}"), {field.name for field in fields(_State)}
+        states, requests, present = {}, [], []
+        reasons: dict[str, list[str]] = {}
+        for age, vintage in enumerate(reversed(tick.inputs.vintages)):
+            state = states[vintage] = _State(**{k: v for k, v in watched.get(vintage, {}).items() if k in known})
             try:
-                if not _has_inputs(current, vintage, context.instance):
-                    reasons.append(f"{vintage}: no data yet")
-                    continue
-                present.append(vintage)
-                if reason := _reason_to_wait(current, vintage, state, context.instance):
-                    reasons.append(f"{vintage}: {reason}")
-                else:
-                    requests.append(dg.RunRequest(partition_key=vintage, run_config=run_config))
-            except (InputError, OSError) as error:  # one vintage's trouble doesn't stop the others
-                reasons.append(f"{vintage}: {error}")
+                reason: str | None = "no data yet"
+                if tick.inputs.exist(vintage):
+                    present.insert(0, vintage)
+                    reason = tick.reason_to_wait(vintage, state)
+            except Exception as error:  # one vintage's trouble doesn't stop the others
+                reason = _told(error, project)
+            if reason:
+                reasons.setdefault(reason, []).append(vintage)
+            else:
+                requests.append(run_request(vintage, age, run_config))
         name = partitions_name(project)
-        new = [vintage for vintage in present if not context.instance.has_dynamic_partition(name, vintage)]
+        registered = set(context.instance.get_dynamic_partitions(name))
+        new = [vintage for vintage in present if vintage not in registered]
         return dg.SensorResult(
             run_requests=requests,
-            skip_reason=None if requests else "; ".join(reasons),
+            skip_reason=None if requests else "; ".join(f"{', '.join(them)}: {why}" for why, them in reasons.items()),
             dynamic_partitions_requests=[dg.AddDynamicPartitionsRequest(name, new)] if new else [],
-            cursor=json.dumps(states),
+            cursor=json.dumps({vintage: asdict(state) for vintage, state in states.items()}),
         )
 
     return sensor
 
 
-def _has_inputs(project: Project, vintage: str, instance: dg.DagsterInstance) -> bool:
-    if not is_partition_name(vintage):
-        raise InputError("this name can't be a Dagster partition; rename the folder")
-    if not all(_upstream_events(project, instance).values()):
-        return False
-    from_files = any(map(patterns, project.study.sources.values()))
-    return not from_files or bool(file_layers(project, vintage)[0])
+def _told(error: Exception, project: Project) -> str:
+    if describe_failure(error) is None:
+        raise error
+    return loggable(error, project)
 
 
-def _reason_to_wait(project: Project, vintage: str, state: dict[str, Any], instance: dg.DagsterInstance) -> str | None:
-    """Advance one vintage's `state`, and return why it needs no run now, if it doesn't.
+class _Tick:
+    def __init__(self, inputs: Inputs, context: dg.SensorEvaluationContext, job: str) -> None:
+        self.inputs, self._context, self._job = inputs, context, job
+        self._project, self._options = inputs.project, inputs.project.study.sensor
+        self._deadline = time.monotonic() + TICK_SECONDS
 
-    Signatures, which are cheap, say when to look. Contents are hashed only once the signatures have held still.
-    """
-    study, layers = project.study, file_layers(project, vintage)
-    methods = project.plan.methods
-    besides_files = [result_settings(study), methods, _upstream_events(project, instance)]
-    inputs = list(_inputs(project, vintage))
-    # Any file of the vintage's own counts as movement, so that a download under another name is waited for.
-    moving = [*inputs, *(file.location for file in layers[0])]
-    seen = digest([besides_files, [(str(file), signature(file)) for file in moving]])
-    if seen != state.get("seen"):
-        state.update(seen=seen, since=time.time(), judged=False)
-        return "waiting for its files to settle"
-    if state["judged"]:
-        return "unchanged"
-    if time.time() - state["since"] < study.sensor.settle:
-        return "waiting for its files to settle"
-    content = digest([besides_files, [(str(file), content_of(file)) for file in inputs], [f.name for f in layers[0]]])
-    # A run that failed on this very content would fail again.
-    tried = content == state.get("requested")
-    state.update(judged=True, requested=content)
-    return "unchanged" if tried or is_published(project, vintage) else None
+    def reason_to_wait(self, vintage: str, state: _State) -> str | None:
+        """Advance one vintage's `state`, and return why it needs no run now, if it doesn't."""
+        if (seen := self.inputs.signature(vintage)) != state.seen:
+            # Files that move under a run fail it, even if they end up as they were.
+            state.requested = "" if state.asked_at and self._may_have_met_the_move(vintage, state) else state.requested
+            state.seen, state.since, state.judged = seen, time.time(), False
+            return SETTLING
+        if not state.judged:
+            if time.time() - state.since < self._options.settle:
+                return SETTLING
+            if time.monotonic() > self._deadline:
+                return "waiting for the next tick"
+            content = self.inputs.content(vintage)
+            changed = content != state.requested
+            if changed or (self.inputs.are_all_files and not state.asked_at):
+                done = self._is_done(vintage)
+                state.requested, state.judged, state.failures, state.asked_at = content, True, 0, 0
+                return UNCHANGED if done else self._ask(vintage, state)
+            state.judged = True
+        return self._follow(vintage, state) if state.asked_at else UNCHANGED
 
+    def _attempt(self, vintage: str, state: _State) -> Attempt | None:
+        attempt = latest_attempt(self._context.instance, self._job, vintage)
+        return attempt if attempt and attempt.number > state.after else None
 
-def _inputs(project: Project, vintage: str) -> Iterator[Location]:
-    sources = project.study.sources.values()
-    for layer in file_layers(project, vintage):
-        yield from (file.location for file in layer if any(matches(file.name, source) for source in sources))
-    models = (project.file.parent / path for path in project.study.model_paths.values())
-    yield from (file for file in models if file.is_file())
+    def _may_have_met_the_move(self, vintage: str, state: _State) -> bool:
+        attempt = self._attempt(vintage, state)
+        return attempt is None or attempt.outcome != "bad input"
 
+    def _is_done(self, vintage: str) -> bool:
+        is_newest = vintage == self.inputs.vintages[-1]
+        return is_published(self._project, vintage) and (not is_newest or is_exported(self._project))
 
-def _upstream_events(project: Project, instance: dg.DagsterInstance) -> dict[str, int | None]:
-    events = {name: latest_materialization(instance, key) for name, key in upstream_keys(project.study).items()}
-    return {name: event.storage_id if event else None for name, event in events.items()}
+    def _ask(self, vintage: str, state: _State) -> str | None:
+        last = latest_run(self._context.instance, self._job, vintage)
+        state.asked_at, state.after = time.time(), last.storage_id if last else 0
+        return None
+
+    def _follow(self, vintage: str, state: _State) -> str | None:
+        """See what became of the run that was asked for."""
+        attempt = self._attempt(vintage, state)
+        if attempt is None:
+            lost = time.time() - state.asked_at > LAUNCH_SECONDS
+            return self._ask(vintage, state) if lost else "a run has been asked for"
+        if attempt.outcome == "running":
+            return "a run is queued or under way"
+        if attempt.outcome == "cancelled":
+            return "the last run was cancelled. Launch it again, or change its files"
+        if attempt.outcome == "success":
+            # Somebody's run of only a few assets, or of other files, also counts as the last.
+            if self.inputs.are_all_files and not is_published(self._project, vintage) and not state.failures:
+                state.failures += 1
+                return self._ask(vintage, state)
+            state.asked_at = 0
+            return UNCHANGED
+        # A run whose process was killed couldn't send its own alert.
+        alert_failure(self._project, attempt.run_id, vintage, self._context.log.warning, gate=attempt.gate)
+        if attempt.outcome == "bad input":
+            return f"the last run failed, and will be tried again when its files or the study change: {attempt.reason}"
+        wait = attempt.ended + min(LONGEST_PAUSE, self._options.retry * 2 ** min(state.failures, 30)) - time.time()
+        if wait > 0:
+            return f"the last run failed, and will be tried again in {wait:,.0f} s: {attempt.reason}"
+        state.failures += 1
+        return self._ask(vintage, state)

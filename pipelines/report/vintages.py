@@ -1,25 +1,28 @@
 """The headline estimates across vintages, up to the one reported."""
 
+from typing import Any
+
 import pandas as pd
 
+from dagster_quasi.assets.audit.monitor import headlines, monitor_options, monitored
 from dagster_quasi.assets.layout.layouts import Layout, Section, interval, setting
 from dagster_quasi.assets.layout.numbers import beside_error, number
 from dagster_quasi.assets.study.loading import Project
-from dagster_quasi.assets.vintages.revisions import Revision, open_revision, published_vintages
+from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.plots import BLUE, GREY, Plot, label, new_figure
 
 MOST_VINTAGES, MOST_PANELS = 24, 6
 
 
 def across_vintages(project: Project, revision: Revision) -> pd.DataFrame:
-    vintages = published_vintages(project)
-    earlier = vintages[: vintages.index(revision.manifest.vintage)][1 - MOST_VINTAGES :]
-    frames = []
-    for each in (*(open_revision(project, vintage) for vintage in earlier), revision):
-        estimates = each.tables["estimates"]
-        same_study = each.manifest.snapshot.settings == revision.manifest.snapshot.settings
-        frames.append(estimates[estimates["selected"]].assign(revision=each.manifest.label, same_study=same_study))
-    return pd.concat(frames, ignore_index=True)
+    options = monitor_options(project)
+    rows = monitored(project, revision, options) if options else headlines(project, revision, MOST_VINTAGES)
+    shown = rows[rows["label"].isin(rows["label"].unique()[-MOST_VINTAGES:])]
+    return shown.assign(revision=shown["label"], sample=options.sample if options else None)
+
+
+def _sequence(row: dict[str, Any]) -> str:
+    return interval({**row, "ci_low": row["sequence_low"], "ci_high": row["sequence_high"]})
 
 
 def vintages_layout(rows: pd.DataFrame) -> Layout:
@@ -32,6 +35,7 @@ def vintages_layout(rows: pd.DataFrame) -> Layout:
                     setting(row),
                     beside_error(row["estimate"], row["std_error"]),
                     interval(row),
+                    *([_sequence(row)] if "sequence_low" in row else []),
                     number(row["n"]),
                 ]
                 for row in group.astype(object).to_dict("records")
@@ -40,7 +44,8 @@ def vintages_layout(rows: pd.DataFrame) -> Layout:
         for (design, outcome), group in rows.groupby(["design", "outcome"], sort=False)
     ]
     notes = [] if rows["same_study"].all() else ["‡ Made with another version of the study file."]
-    return Layout("", ["Vintage@revision", "At", "Estimate", "Interval", "n"], sections, notes, text_columns=(0, 1))
+    intervals = ["Interval", "At every look"] if "sequence_low" in rows else ["Interval"]
+    return Layout("", ["Vintage@revision", "At", "Estimate", *intervals, "n"], sections, notes, text_columns=(0, 1))
 
 
 def vintages_plot(rows: pd.DataFrame) -> Plot:
@@ -51,6 +56,8 @@ def vintages_plot(rows: pd.DataFrame) -> Plot:
     figure, axes = new_figure(lines, columns, height=lines * (1.1 + 0.2 * len(labels)), sharey=True)
     for axis, ((design, outcome), group) in zip(axes, groups, strict=False):
         places = [labels.index(each) for each in group["revision"]]
+        if "sequence_low" in rows:
+            axis.hlines(places, group["sequence_low"], group["sequence_high"], color=BLUE, alpha=0.25, linewidth=7)
         axis.hlines(places, group["ci_low"], group["ci_high"], color=BLUE)
         axis.plot(group["estimate"], places, "o", color=BLUE)
         axis.axvline(0, color=GREY, linewidth=0.8)
@@ -60,4 +67,7 @@ def vintages_plot(rows: pd.DataFrame) -> Plot:
     for axis in axes[len(groups) :]:
         axis.set_visible(False)
     caption = "Each vintage's headline estimate and its interval. `quasi diff` says why they differ."
+    if "sequence_low" in rows:
+        caption += " The wide bar holds at every look at once"
+        caption += ", for the mean of the cohorts so far." if rows["sample"].iloc[0] == "cohorts" else "."
     return Plot("vintages", "The estimates across vintages", caption, figure)

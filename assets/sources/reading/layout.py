@@ -108,8 +108,8 @@ def _titles(lines: Sequence[str], dialect: Dialect) -> set[int]:
 def _separator(lines: Sequence[str], options: ReadingOptions) -> str:
     """Choose the separator that cuts the most rows, the header among them, into equally many columns."""
 
-    def agreement(separator: str) -> int:
-        rows = _rows(lines, Dialect(separator, options.quote_mark), options)
+    def agreement(separator: str, quote: str | None = options.quote_mark) -> int:
+        rows = _rows(lines, Dialect(separator, quote), options)
         first = options.header_rows[-1] if options.header_rows else header.find_header(rows, options.missing)
         body = [row for row in rows[first - 1 :] if not is_blank(row)]
         if not body or len(body[0]) < 2:
@@ -124,6 +124,9 @@ def _separator(lines: Sequence[str], options: ReadingOptions) -> str:
         return sum(len(row) == width for row in body) + 1 if width > 1 else 1
 
     scores = {separator: agreement(separator) for separator in SEPARATORS if separator != options.quote_mark}
+    for separator, score in scores.items():  # stray quotation marks, which swallow rows, mustn't cost it the vote
+        if score > 1 and options.quote is None and any(line.count('"') % 2 for line in lines):
+            scores[separator] = max(score, agreement(separator, None))
     best = max(scores, key=scores.__getitem__)
     if scores[best]:
         return best

@@ -140,3 +140,9 @@ def test_json_as_a_list_of_lists():
     for text, message in [('[["a","b"],[1,2],[3]]', "record 3: expected 2"), ("[[1,2],[3,4]]", "the columns' names")]:
         with pytest.raises(InputError, match=message):
             read_text(text)
+
+
+def test_stray_quotation_marks_do_not_make_a_decimal_comma_the_separator():
+    jobs = ['"RETIRED', "CLERK", "CLERK", 'DRIVER"'] * 3
+    with pytest.raises(InputError, match="`quote: none`"):
+        read_text("id\trate\tjob\n" + "".join(f"{n}\t0,{n}5\t{job}\n" for n, job in enumerate(jobs)))

@@ -1,54 +1,28 @@
-import hashlib
-import threading
-import time
+import gzip
+import json
 from datetime import UTC, datetime
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from email.utils import formatdate
 
 import dagster as dg
 import pytest
 
 from dagster_quasi import study_definitions
+from dagster_quasi.assets.failures import Unavailable, describe_failure
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.pipelines.automation import download as downloading
 from dagster_quasi.pipelines.automation.download import download
 from dagster_quasi.pipelines.automation.fetch import fetch
-from support.pipeline import small_study, units
+from support.pipeline import edit, small_study, units
+from support.servers import web_server
 from support.studies import quasi, run_study
-
-
-class Agency(BaseHTTPRequestHandler):
-    """Serves `server.files`, after first acting out each of `server.faults`."""
-
-    def do_GET(self):
-        server = self.server
-        body = server.files.get(self.path)
-        fault = server.faults.pop(0) if server.faults else None
-        tag = f'"{hashlib.sha256(body or b"").hexdigest()}"'
-        unchanged = server.sends_tags and self.headers["If-None-Match"] == tag
-        status = 404 if body is None else 503 if fault == "busy" else 304 if unchanged else 200
-        server.answers.append(status)
-        time.sleep(0.5 * (fault == "slow"))
-        self.send_response(status)
-        if server.sends_tags:
-            self.send_header("ETag", tag)
-        body = body if status == 200 else b""
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body[: len(body) // 2] if fault == "cut" else body)
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture
 def agency(monkeypatch):
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Agency) as server:
-        server.files, server.faults, server.answers, server.sends_tags = {"/rows.csv": content(0)}, [], [], True
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+    monkeypatch.setattr(downloading, "FIRST_PAUSE", 0.001)
+    with web_server({"/rows.csv": content(0)}) as server:
         yield server
-        server.shutdown()
 
 
 def content(seed):
@@ -93,20 +67,78 @@ def test_busy_slow_and_cut_off_answers_are_retried(tmp_path, agency):
 
 
 @pytest.mark.parametrize(
-    ("faults", "body", "message"),
+    ("fault", "body", "message", "status"),
     [
-        (["cut"] * 4, content(0), "cut off"),
-        ([], None, "404"),
-        ([], b"<!DOCTYPE html>Sorry", "web page"),
-        ([], b"", "empty"),
+        ("cut", content(0), "cut off", 1),
+        ("gzip, cut, no length", content(0), "cut off", 1),
+        ("no length", content(0)[:-3], "cut off", 1),
+        ("busy", content(0), "503", 1),
+        ((429, {"Retry-After": 86_400}), content(0), "a wait of 86,400 s", 1),
+        ("", gzip.compress(content(0))[:-100], "cut off", 2),
+        ("", None, "404", 2),
+        ("", b"<!DOCTYPE html>Sorry", "web page", 2),
+        ("", b"Service unavailable", "no rows", 2),
+        ("", b"Error\nThe service is down\nTry later\n", "error message", 2),
+        ("", b"", "empty", 2),
     ],
-    ids=["cut", "gone", "page", "empty"],
+    ids=lambda value: "" if isinstance(value, bytes) else None,
 )
-def test_a_failed_download_opens_no_vintage(tmp_path, agency, faults, body, message):
-    agency.faults, agency.files = list(faults), {"/rows.csv": body}
-    with pytest.raises(InputError, match=message):
-        fetch(load_study(study_of(tmp_path, agency)), print)
-    assert vintages(tmp_path) == []
+def test_a_failed_download_opens_no_vintage_and_the_next_does(tmp_path, agency, fault, body, message, status):
+    project = load_study(study_of(tmp_path, agency))
+    agency.faults, agency.files = [fault] * 4, {"/rows.csv": body}
+    with pytest.raises((InputError, Unavailable), match=message) as failure:
+        fetch(project, print)
+    assert (describe_failure(failure.value)[1], vintages(tmp_path)) == (status, [])
+    agency.faults, agency.files = [], {"/rows.csv": content(0)}
+    assert [file.read_bytes() for file in (tmp_path / "data" / fetch(project, print)).iterdir()] == [content(0)]
+
+
+def test_a_file_of_unknown_length_must_come_twice_alike_and_be_more_than_the_start_of_the_last(tmp_path, agency):
+    project = load_study(study_of(tmp_path, agency))
+    agency.faults = ["no length, cut", "no length", "no length"]
+    assert [file.read_bytes() for file in (tmp_path / "data" / fetch(project, print)).iterdir()] == [content(0)]
+    agency.faults, agency.files["/rows.csv"] = ["no length"] * 2, b"".join(content(0).splitlines(True)[:900])
+    with pytest.raises(Unavailable, match="cut off"):
+        fetch(project, print)
+
+
+def test_a_server_is_given_the_time_that_it_asks_for(tmp_path, agency, monkeypatch):
+    pauses, later = [], formatdate(datetime.now().timestamp() + 200, usegmt=True)
+    monkeypatch.setattr(downloading.time, "sleep", pauses.append)
+    agency.faults = [(429, {"Retry-After": 7}), (503, {"Retry-After": later}), *[(202, {})] * 5, "gzip"]
+    agency.faults.insert(3, (202, {"Location": "/rows.csv"}))
+    download(f"{agency.url}/export", tmp_path / "file", {})
+    assert pauses[:2] == [7, pytest.approx(200, abs=30)]
+    assert (tmp_path / "file").read_bytes() == content(0)
+
+
+@pytest.mark.parametrize("kind", ["csv", "json"])
+def test_socrata_is_read_page_by_page(tmp_path, agency, kind):
+    frame = units(2500).round(5)
+
+    def page(query):
+        assert query["$order"] == ":id"
+        rows = frame.iloc[int(query["$offset"]) :].head(min(1000, int(query["$limit"])))
+        return (rows.to_csv(index=False) if kind == "csv" else json.dumps(rows.to_dict("records"))).encode()
+
+    agency.files = {(path := f"/resource/abcd-1234.{kind}"): page}
+    study = study_of(tmp_path, agency, [path])
+    fetch(load_study(study), print)
+    assert run_study(study)["panel"]["x"].tolist() == frame["x"].tolist()
+    with pytest.raises(InputError, match=r"more rows than its `\$limit`"):
+        fetch(load_study(study_of(tmp_path, agency, [f"{path}?$limit=2000"])), print)
+
+
+def test_headers_come_from_the_environment_and_follow_no_redirect_elsewhere(tmp_path, agency, monkeypatch):
+    study = small_study(tmp_path, {})
+    edit(study, sources={"units": {"url": f"{agency.url}/rows.csv", "headers": {"X-App-Token": "env:SURVEY_TOKEN"}}})
+    with pytest.raises(InputError, match="SURVEY_TOKEN isn't set"):
+        fetch(load_study(study), print)
+    monkeypatch.setenv("SURVEY_TOKEN", "sesame")
+    with web_server(agency.files) as mirror:
+        agency.faults = [(302, {"Location": f"{mirror.url}/rows.csv"})]
+        assert fetch(load_study(study), print)
+    assert [server.asked[0][1]["X-App-Token"] for server in (agency, mirror)] == ["sesame", None]
 
 
 def test_the_schedule_launches_the_download(tmp_path, agency):

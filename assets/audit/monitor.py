@@ -1,0 +1,43 @@
+"""The headline estimates of every vintage, with the interval that stays valid however often they are read."""
+
+import pandas as pd
+
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.study.schema import MonitorOptions
+from dagster_quasi.assets.vintages.revisions import Revision, open_revision, published_vintages
+from dagster_quasi.estimation.monitoring import confidence_sequence
+
+COLUMNS = (
+    "vintage revision design outcome method n estimate std_error ci_low ci_high sequence_estimate sequence_low "
+    "sequence_high same_study"
+)
+
+
+def monitor_options(project: Project) -> MonitorOptions | None:
+    """Only a study that has the key is validated, so that others' results open whatever has become of their file."""
+    return project.study.monitor if project.document.values.get("monitor") is not None else None
+
+
+def headlines(project: Project, last: Revision, most: int | None = None) -> pd.DataFrame:
+    """Return the selected estimates of `last`, after those of each earlier vintage's latest revision."""
+    vintages = published_vintages(project)
+    earlier = vintages[: vintages.index(last.manifest.vintage)][1 - most if most else 0 :]
+    frames = []
+    for each in (*(Revision(project.store, latest) for latest in map(project.store.latest, earlier) if latest), last):
+        manifest, estimates = each.manifest, each.tables["estimates"]
+        same_study = manifest.snapshot.settings == last.manifest.snapshot.settings
+        marks = {"vintage": manifest.vintage, "revision": manifest.revision, "same_study": same_study}
+        frames.append(estimates[estimates["selected"]].assign(**marks, label=manifest.label))
+    return pd.concat(frames, ignore_index=True)
+
+
+def monitored(project: Project, last: Revision, options: MonitorOptions) -> pd.DataFrame:
+    """Add the sequence to the headlines. Those of another version of the study get none: they may be of another effect."""
+    rows = headlines(project, last)
+    effects = rows[rows["same_study"]].groupby(["design", "outcome"], sort=False)
+    return rows.join(pd.concat(confidence_sequence(looks, options.sample, last.level) for _, looks in effects))
+
+
+def monitor_table(project: Project, vintage: str | None = None, revision: int | None = None) -> pd.DataFrame:
+    last = open_revision(project, vintage, revision)
+    return monitored(project, last, monitor_options(project) or MonitorOptions())[COLUMNS.split()]

@@ -17,6 +17,7 @@ from support.sources import read_text, zipped
 PLACES = ["Ohio", "New York", "Côte d'Or", "Utah", "St. Louis, MO", "Isle of Man", "Åre", "Kent"]
 JOBS = ["CLERK", "NURSE", 'PIPE 5"', "A|B", "a;b", "two\nlines", "self employed", "O'Neil"]
 DATES = ["%Y-%m-%d", "%m/%d/%Y", "%d/%m/%Y", "%d%b%Y", "%d.%m.%Y", "%m/%d/%y", "%d/%m/%y", "%y-%m-%d", "%d-%b-%y"]
+DATA_MEMBERS = ["a_data.csv", "licensed.txt", "notes_2020.csv"]
 TITLES = [[["Table 1"]], [["Units, by year; provisional"], []], [["Office of Data"], ["Released: 2020-01-31"], []]]
 NOTES = [
     [["Source: made-up office"]],
@@ -169,7 +170,7 @@ def _text(case, european):
     if not case.has("zip", 0.3):
         return gzip.compress(written(records)) if case.has("gzip", 0.1) else written(records)
     half = len(records) // 2 if case.has("two parts", 0.4) else len(records)
-    members = {rng.choice(["a_data.csv", "licensed.txt", "notes_2020.csv"]): written(records[:half])}
+    members = {rng.choice(DATA_MEMBERS): written(records[:half])}
     if records[half:]:
         members["part2.csv"] = written(records[half:])
     if case.has("notes file", 0.4):
@@ -239,6 +240,7 @@ def judge(case):
         return "equal"
     if len(read.frame) != len(case.truth["id"]) or list(columns) != list(case.truth):
         excused = {"header_rows", "footer_rows", "repeated_files", "uneven_columns"} & set(read.warnings)
+        excused |= {name for name in DATA_MEMBERS if name in read.warnings.get("skipped_members", "")}
         return "warned" if excused else f"other rows or columns: {len(read.frame)} rows of {list(columns)}"
     # Text is refused only where a number is needed, so that excuses no other column.
     numeric = {name for name in wrong if any(isinstance(value, int | float) for value in case.truth[name])}

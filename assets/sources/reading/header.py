@@ -131,7 +131,7 @@ def are_labels(row: Row, body: Body) -> bool:
         return body.first not in filled(row) and len(numbers) > 1 and all(is_year(row[at]) for at in numbers)
     if not body.numeric:
         ids = body.columns.get(body.first, [])
-        numbered = len(ids) > 4 and all(re.search(r"\d", each) for each in ids)
+        numbered = sum(bool(re.search(r"\d", each)) for each in ids) > max(4, 0.8 * len(ids))
         return numbered and len(cells) > 1 and not re.search(r"\d", "".join(cells)) and not body.resembles(row)
     return 2 * len(body.words(row)) >= len(body.numeric & set(filled(row))) > 0
 

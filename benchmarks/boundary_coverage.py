@@ -36,9 +36,7 @@ def main():
         means.append(found.mean())
     line("Mean", *(f"{100 * np.mean([each[name] for each in means]):.1f}%" for name in rates), "")
     found = replicate(lambda seed: replication(sorted_across, seed), REPLICATIONS)
-    print(
-        f"\nIf a fifth of those who miss by under 0.1 sd cross, manipulation rejects {share(found.manipulation)}."
-    )
+    print(f"\nIf a fifth of those who miss by under 0.1 sd cross, manipulation rejects {share(found.manipulation)}.")
 
 
 if __name__ == "__main__":

@@ -8,10 +8,10 @@ from dagster_quasi.estimation.errors import InputError
 if TYPE_CHECKING:
     from dagster_quasi.estimation.comonotone import ComonotoneResult, comonotone_effects
     from dagster_quasi.estimation.copula import CopulaResult, copula_effects
+    from dagster_quasi.estimation.inference.summary import summary_table
     from dagster_quasi.estimation.kink import KinkResult, kink_effects
     from dagster_quasi.estimation.qps import QPSResult, qps_effects, quasi_propensity
     from dagster_quasi.estimation.rules import Model, Rule, referenced_columns
-    from dagster_quasi.estimation.summary import summary_table
 
 __all__ = [
     "ComonotoneResult",
@@ -37,7 +37,7 @@ _EXPORTS = {
     "kink": ("KinkResult", "kink_effects"),
     "qps": ("QPSResult", "qps_effects", "quasi_propensity"),
     "rules": ("Model", "Rule", "referenced_columns"),
-    "summary": ("summary_table",),
+    "inference.summary": ("summary_table",),
 }
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 
@@ -57,7 +58,9 @@ def test_a_design_is_an_attribute_of_its_package_before_any_import():
 
 @pytest.mark.parametrize(("kind", "lines"), [("python", python_lines), ("key", key_lines), ("flag", flag_lines)])
 def test_released_names_and_defaults_are_kept(kind, lines):
-    assert released(kind) - set(lines()) == set()
+    today = set(lines())
+    optional = {re.sub(r"=.*\)$", ")", line) for line in today}  # a required argument may gain a default
+    assert released(kind) - today - optional == set()
 
 
 def module_of(file):

@@ -125,7 +125,7 @@ def robustness_layout(robustness: pd.DataFrame, estimates: pd.DataFrame, level: 
         sections.append(Section(str(outcome), lines))
     notes = [
         "Half and double scale both bandwidths. The donut leaves out the nearest tenth of the bandwidth. A placebo is "
-        "the outcome's own jump at that distance, where the decision doesn't change."
+        "the outcome's jump at that distance, where the decision doesn't change, over the real first stage."
     ]
     return _listing("Robustness of the boundary estimate", sections, level, notes)
 

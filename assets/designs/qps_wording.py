@@ -49,7 +49,7 @@ def appendix(results: DesignResults, row: Row) -> Iterator[str]:
         yield from _robustness(rows_where(results.tables["robustness"], outcome=row["outcome"]))
     yield from _parts(results, row)
     if row["outcome"] == results.study.outcomes[0]:
-        yield from _compliers(results.labelled("compliers"))
+        yield from _compliers(results.labelled("compliers"), by_amount=is_missing(row["contrast"]))
     if not is_missing(row["mde"]):
         yield f"Power: an effect of {beside_error(row['mde'], row['std_error'])} would be found 80% of the time."
     if (count := len(results.study.outcomes)) > 1 and not is_missing(row["p_adjusted"]):
@@ -89,7 +89,7 @@ def _parts(results: DesignResults, row: Row) -> Iterator[str]:
         yield f"By {results.label(column)}: {listed}.{test}"
 
 
-def _compliers(rows: pd.DataFrame) -> Iterator[str]:
+def _compliers(rows: pd.DataFrame, *, by_amount: bool) -> Iterator[str]:
     if not len(rows := rows.dropna(subset="compliers")):
         return
     gaps = (rows["compliers"] - rows["all"]).abs()
@@ -101,4 +101,5 @@ def _compliers(rows: pd.DataFrame) -> Iterator[str]:
         for each in notable.loc[order].to_dict("records")
     ]
     compared = "; ".join(listed) or "no variable clearly differs"
-    yield f"Who it is about: among the compliers, set beside all units, {compared}."
+    who = "the compliers, weighted by the amount that the rule gives them" if by_amount else "the compliers"
+    yield f"Who it is about: among {who}, set beside all units, {compared}."

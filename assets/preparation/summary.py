@@ -8,7 +8,7 @@ from dagster_quasi.assets.preparation.analysis import Analysis
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
 from dagster_quasi.estimation.inference.sample import numeric
-from dagster_quasi.estimation.summary import summary_table
+from dagster_quasi.estimation.inference.summary import summary_table
 
 
 @dataclass(frozen=True, kw_only=True)

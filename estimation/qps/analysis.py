@@ -231,10 +231,16 @@ class _Analysis:
         except NotEstimable:
             self.checks.append(verdict if bears else checks.as_note(verdict))
             return
-        test, verdict = checks.density_test(density)
-        self.rows["tests"].insert(0, test)
-        self.checks.append(verdict if used != {RANDOMIZED} else checks.as_note(verdict))
+        at_boundary, own_verdict = checks.density_test(density)
         self._add_bins(bins.density_bins(sides, density), bins.DENSITY, bins.DENSITY)
+        # The test that goes with the headline has the plain name.
+        if bears and BOUNDARY not in used:
+            at_boundary["test"] = "boundary_manipulation"
+            self.checks.append(verdict)
+        else:
+            test["test"] = "frontier_manipulation"
+            self.checks.append(own_verdict if used != {RANDOMIZED} else checks.as_note(own_verdict))
+        self.rows["tests"].insert(0, at_boundary)
 
     def add_policies(self, headlines: Sequence[Estimate]) -> None:
         reduced_forms = []

@@ -115,7 +115,7 @@ def attrition_check(method: Method, comparison: Comparison, outcome: str, missin
     )
     if not np.isnan(found["p_value"]):
         message += f" The recommendation moves that share by {found['difference']:+.3f} ({p_words(found['p_value'])})."
-    if warn := found["p_value"] < TEST_LEVEL:
+    if warn := found["p_value"] < TEST_LEVEL / len(method.sample.specification.outcomes):  # one of several tests
         message += " The units that remain may not be comparable. Check the join that brings in the outcome."
     value = None if np.isnan(found["p_value"]) else found["p_value"]
     return Check.verdict("differential_attrition", outcome, warn=warn, value=value, message=message)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.frames import is_categorical, level_codes
+from dagster_quasi.estimation.inference.arguments import treatment_values
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.sample import StudySample
 from dagster_quasi.estimation.qps.specification import BOUNDARY, FACET, HEADLINES, RANDOMIZED
@@ -42,7 +43,8 @@ def whole_study(sample: StudySample) -> Comparison:
     arms, decision = sample.specification.rule.arms, sample.recommended
     shared: dict[str, Any] = {"decision": decision, "probability": sample.probability}
     if arms is None:
-        treatment = _amount(sample)
+        name = sample.specification.treatment
+        treatment = treatment_values(sample.load([name]), name)
         binary = ((treatment == 0) | (treatment == 1) | np.isnan(treatment)).all()
         return Comparison(members=sample.usable, treatment=treatment, contrast="1-0" if binary else None, **shared)
     two = arms.contrast(1, 0) if len(arms.labels) == 2 else None
@@ -62,22 +64,6 @@ def whole_study(sample: StudySample) -> Comparison:
         strata=(steps,) if len(distinct) > 1 else (),
         **shared,
     )
-
-
-def _amount(sample: StudySample) -> Floats:
-    name = sample.specification.treatment
-    series = sample.load([name])[name]
-    if (
-        is_categorical(series)
-        and len(levels := level_codes(series, "treatment")[1]) == 2
-        and isinstance(levels[1], str)
-    ):
-        raise InputError(
-            f"treatment: column {name!r} has the two levels {levels[0]!r} and {levels[1]!r}. Say which is treated, "
-            f"with a true/false column: `{name} = '{levels[1]}' AS treated` in `panel`, or "
-            f"`frame[{name!r}] == {levels[1]!r}` in Python."
-        )
-    return sample.column(name, "treatment")
 
 
 def _received(sample: StudySample, arms: Arms, decision: Floats, upper: Floats | int, exactly: bool = False) -> Floats:

@@ -96,7 +96,7 @@ def _robustness_plot(outcome: str, own: pd.DataFrame, variants: pd.DataFrame) ->
     colours = [ORANGE, *(GREY if name.startswith(PLACEBO) else BLUE for name in variants["variant"])]
     caption = (
         "The estimate under other choices, with confidence intervals. A placebo is the outcome's jump at a distance "
-        "where the decision doesn't change, and should be near 0."
+        "where the decision doesn't change, on the estimate's scale, and should be near 0."
     )
     figure = _intervals(names, pd.concat([own, variants]), colours, outcome)
     return Plot(f"robustness_{outcome}", f"Robustness of the effect on {outcome}", caption, figure)

@@ -44,11 +44,12 @@ def robustness_rows(found: Estimate, values: Floats, boundary: Boundary) -> Iter
     without = partial(within, near.ignoring(lambda side: side.distances < hole), windows)
     yield row("donut", without, note=f"Without the units within {hole:.3g} of the boundary.")
     yield row("unadjusted", lambda: boundary.unadjusted.effect(values, treatment) if boundary.covariates else own)
+    scaled = values if own.fit.first_stage == 1 else values / own.fit.first_stage
     for sign, side in ((-1, sides.below), (1, sides.above)):
         offset = sign * float(side.distances[len(side.distances) // 2])
         false = replace(boundary, sides=_split(sides, side, offset, sign))
-        note = "The outcome's jump at the median distance of one side, where the decision doesn't change."
-        yield row(f"{PLACEBO} {offset:+.3g}", partial(false.effect, values, None), offset=offset, note=note)
+        note = "The outcome's jump at the median distance of one side, over the real boundary's first stage."
+        yield row(f"{PLACEBO} {offset:+.3g}", partial(false.effect, scaled, None), offset=offset, note=note)
 
 
 def _split(sides: Sides, side: Side, offset: float, sign: int) -> Sides:

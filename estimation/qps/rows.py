@@ -29,11 +29,11 @@ def part_rows(estimates: pd.DataFrame, headline: Mapping[str, Any]) -> pd.DataFr
 
 
 def leading_rows(estimates: pd.DataFrame, delta: float, most_parts: int) -> pd.DataFrame:
-    """Return each headline, the benchmarks, the paper's estimate at one δ, and the parts if they are few."""
+    """Return each headline, the benchmarks, the paper's estimate at one δ, and the first one's parts if few."""
     whole = whole_study_rows(estimates)
     paper = (whole["delta"] == delta) & ((whole["method"] == PAPER) & whole["estimate"].notna())
     kept = [whole.index[whole["selected"] | whole["delta"].isna() | paper]]
-    for headline in whole[whole["selected"]].to_dict("records"):
+    for headline in whole[whole["selected"]].head(1).to_dict("records"):
         parts = part_rows(estimates, headline)
         kept += [parts.index] if len(parts) <= most_parts else []
     return estimates.loc[np.sort(np.concatenate(kept))]

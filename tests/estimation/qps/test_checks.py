@@ -38,9 +38,12 @@ def test_a_sound_study_has_no_warning():
         ("few_clusters", "group", lambda u: u.assign(group=u.group % 5), {"cluster": "group"}, "5 clusters"),
     ],
 )
-def test_each_fault_gets_its_warning(check, subject, change, options, words):
-    found = row(analysed(change(corner_sample(10_000)), **options).tidy("checks"), check=check, subject=subject)
-    assert found.status == "warn"
+@pytest.mark.parametrize("headline", ["boundary", "qps_iv_corrected"])
+def test_each_fault_gets_its_warning_if_it_bears_on_the_headline(check, subject, change, options, words, headline):
+    result = analysed(change(corner_sample(10_000)), headline=headline, **options)
+    found = row(result.tidy("checks"), check=check, subject=subject)
+    only_the_papers = subject in ("δ = 0.005", "x1", "x2", "QPS scores")
+    assert found.status == ("pass" if only_the_papers and headline == "boundary" else "warn")
     assert words in found.message
 
 
@@ -53,20 +56,20 @@ def test_outcomes_missing_at_random_are_no_sign_of_attrition():
 def test_the_iqr_resists_the_outliers_that_discredit_the_manipulation_test():
     units = corner_sample(10_000)
     units.loc[:2, "x2"] = 500
-    assert "can't be trusted" in row(analysed(units).tidy("checks"), check="manipulation").message
-    assert row(analysed(units, scale="iqr").tidy("checks"), check="input_scale", subject="x2").status == "pass"
+    assert "can't be trusted" in row(analysed(units, headline="qps_iv").tidy("checks"), check="manipulation").message
+    assert "input_scale" not in {each.check for each in analysed(units, scale="iqr", headline="qps_iv").warnings}
 
 
 def test_manipulation_is_one_t_ratio_whatever_the_deltas():
     units = corner_sample()
     scores = analysed(units, deltas=[0.1]).tidy("scores")
     moments = 4 * (units.z - scores.qps) - (units.z - scores.qps_wide)
-    found = row(analysed(units, deltas=[0.3, 0.5]).tidy("tests"), test="manipulation")
+    found = row(analysed(units, deltas=[0.3, 0.5]).tidy("tests"), test="frontier_manipulation")
     assert found.delta == 0.1
     assert found.statistic == pytest.approx(moments.mean() / moments.std() * np.sqrt(len(units)))
 
 
 def test_a_smooth_rule_has_no_boundary_at_which_to_test_for_manipulation():
     smooth = Rule("1 / (1 + exp(1 - 2 * x1))", ["x1"])
-    result = qps_effects(corner_sample(), smooth, recorded="z", draws=200, **OPTIONS)
+    result = qps_effects(corner_sample(), smooth, recorded="z", draws=200, headline="qps_iv", **OPTIONS)
     assert np.isnan(row(result.tidy("tests"), test="manipulation").p_value)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from dagster_quasi.estimation import Rule, qps_effects
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.qps.estimates import selected_delta
+from dagster_quasi.estimation.qps.estimates import is_small
 from support.qps import CORNER, corner_sample, normal_units, row
 
 
@@ -55,7 +55,8 @@ def test_every_regression_agrees_with_linearmodels(options):
         expected = oracle(rows, "y", regressor, instrument, scores + controls, **sampling)
         assert [found.estimate, found.std_error, found.n] == expected
         if instrument:
-            expected = oracle(rows.dropna(subset="y"), "d", instrument, None, scores + controls, **sampling)
+            first = ("z", instrument) if method == "qps_iv_corrected" else (instrument, None)
+            expected = oracle(rows.dropna(subset="y"), "d", *first, scores + controls, **sampling)
             assert [found.first_stage, found.first_stage_se, found.n] == expected
     everyone, frontier = (row(result.tidy("balance"), delta=delta) for delta in (None, 0.25))
     columns = ["difference", "std_error", "n"]
@@ -76,7 +77,7 @@ def test_joint_balance_is_the_wald_test_of_the_stacked_regressions():
     system = IV3SLS({name: {"dependent": wide[name], **shared} for name in ("before", "age")})
     fit, names = system.fit(method="ols", cov_type="robust"), ["before_z", "age_z"]
     wald = fit.params[names] @ np.linalg.solve(fit.cov.loc[names, names], fit.params[names])
-    found = row(result.tidy("tests"), test="joint_balance")
+    found = row(result.tidy("tests"), test="joint_balance", delta=0.25)
     assert [found.statistic, found.p_value] == pytest.approx([wald, stats.chi2.sf(wald, 2)], rel=1e-8)
 
 
@@ -141,20 +142,29 @@ def test_trim_narrows_the_papers_estimate_only():
     units = corner_sample()
     plain, trimmed = effects(units), effects(units, trim=0.1)
     assert row(trimmed.tidy(), method="qps_iv").n == len(with_scores(units, plain).query("0.1 < qps < 0.9"))
-    assert row(trimmed.tidy(), selected=True).estimate == row(plain.tidy(), selected=True).estimate
+    for method in ("qps_iv_corrected", "boundary"):
+        assert row(trimmed.tidy(), method=method).estimate == row(plain.tidy(), method=method).estimate
 
 
 @pytest.mark.parametrize(("n", "expected"), [(10, 0.5), (10_000, 0.25), (100_000, 0.1), (10**9, 0.05)])
 def test_the_selected_delta_shrinks_with_the_sample(n, expected):
-    assert selected_delta(dict.fromkeys([0.05, 0.1, 0.25, 0.5], n)) == expected
+    assert max((delta for delta in [0.05, 0.1, 0.25, 0.5] if is_small(delta, n)), default=0.05) == expected
 
 
-def test_policies_scale_the_reduced_form_by_the_change_in_recommendations():
+def test_the_papers_estimates_can_be_the_headline_at_the_selected_delta():
+    for method in ("qps_iv", "qps_iv_corrected"):
+        result = effects(corner_sample(10_000), deltas=[0.1, 0.25, 0.5], headline=method)
+        assert result.selected_delta == 0.25
+        assert list(row(result.tidy(), selected=True)[["method", "delta"]]) == [method, 0.25]
+
+
+@pytest.mark.parametrize("delta", [0.25, None])
+def test_policies_scale_the_reduced_form_by_the_change_in_recommendations(delta):
     units = corner_sample()
     result = effects(units, policies={"wider": "x1 >= 0.5", "nobody": "false", "same": CORNER.sql})
-    reduced = row(result.tidy(), method="qps_reduced_form")
+    reduced = row(effects(units, treatment="z").tidy(), method="qps_reduced_form" if delta else "boundary")
     for name, change in {"wider": (units.x1 >= 0.5) - units.z, "nobody": -units.z, "same": 0 * units.z}.items():
-        found = row(result.tidy("policies"), policy=name)
+        found = row(result.tidy("policies"), policy=name, delta=delta)
         assert found.estimate == pytest.approx(change.mean() * reduced.estimate)
         assert found.std_error == pytest.approx(abs(change.mean()) * reduced.std_error)
         assert [found.net_treated, found.total_effect] == pytest.approx([change.sum(), change.sum() * reduced.estimate])
@@ -166,7 +176,8 @@ def test_what_cannot_be_estimated_is_a_row_of_nulls_and_the_rest_runs():
     table = result.tidy()
     assert table.estimate.isna().equals((table.outcome == "empty") | (table.delta == 1e-9))
     assert table.groupby("outcome").selected.sum().tolist() == [1, 1]
-    assert "on the frontier" in row(result.tidy("checks"), check="not_estimable", subject="y").message
+    assert "on the frontier" in row(table, outcome="y", method="qps_iv", delta=1e-9).note
+    assert [check.subject for check in result.warnings if check.check == "not_estimable"] == ["empty"]
     assert not result.tidy("checks").duplicated(["check", "subject"]).any()
 
 
@@ -192,5 +203,8 @@ def test_a_result_pickles_and_draws_its_figures(inputs):
     result = pickle.loads(pickle.dumps(effects(units, rule, treatment=None, balance="$age$")))
     assert f"x{inputs}" in set(result.tidy("frontier_sample").input)
     plots = list(result.figures())
-    assert [plot.name for plot in plots] == ["estimates_y", "frontier", "balance"]
+    assert [plot.name for plot in plots] == [
+        *("boundary_y", "boundary_recommended", "boundary_density", "robustness_y"),
+        *("estimates_y", "frontier", "balance"),
+    ]
     assert all(plot.render("png", dpi=40).startswith(b"\x89PNG") for plot in plots)

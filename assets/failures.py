@@ -21,12 +21,16 @@ BAD_INPUT, FAILED = 2, 1
 _VALUES = re.compile(r"""(?P<suggested>Did you mean )?(?<!\w)(['"])(?P<quoted>.*?)\2(?!\w)|\{'.*\}""", re.DOTALL)
 
 
+class Unavailable(Exception):
+    """A server or a database failed in a way that may pass, so trying again can help."""
+
+
 def describe_failure(error: BaseException) -> tuple[str, int] | None:
     if isinstance(error, InputError):
         return str(error), BAD_INPUT
     if isinstance(error, DamagedStore):
         return f"{error}. Restore it from a backup; `quasi verify` lists all damage.", FAILED
-    if isinstance(error, ClusterError):
+    if isinstance(error, ClusterError | Unavailable):
         return str(error), FAILED
     if isinstance(error, duckdb.OutOfMemoryException):
         return "DuckDB ran out of memory. Raise QUASI_MEMORY_LIMIT (such as 4GB), or give the process more.", FAILED

@@ -28,7 +28,7 @@ class Wiring:
     @cached_property
     def _specs(self) -> dict[str, dg.AssetSpec]:
         specs: dict[str, dg.AssetSpec] = {}
-        for step in ("snapshot", *self.project.plan.nodes, "revision", "report"):
+        for step in ("snapshot", *self.project.plan.nodes, "revision", "report", "export", "alert"):
             spec = self._spec(step)
             if rival := next((name for name, each in specs.items() if each.key == spec.key), None):
                 problem = f"The translation gives both {rival} and {step} the key {spec.key.to_user_string()}."

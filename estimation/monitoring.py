@@ -17,8 +17,9 @@ def confidence_sequence(looks: pd.DataFrame, sample: Sample = "growing", level: 
     usable = looks[np.isfinite(looks["estimate"]) & np.isfinite(looks["std_error"]) & (looks["std_error"] > 0)]
     estimate, variance = usable["estimate"], usable["std_error"] ** 2
     if sample == "cohorts":
-        precision = (1 / variance).cumsum()
-        estimate, variance = (estimate / variance).cumsum() / precision, 1 / precision
+        # A vintage that only inherits its units repeats an earlier look, and is no new cohort.
+        weight = (1 / variance).mask(usable.duplicated(["estimate", "std_error"]), 0)
+        estimate, variance = (estimate * weight).cumsum() / weight.cumsum(), 1 / weight.cumsum()
     prior = 2 * variance.iloc[0] if len(usable) else np.nan
     spread = variance + prior
     half = np.sqrt(variance * spread / prior * (np.log(spread / variance) - 2 * np.log(1 - level)))

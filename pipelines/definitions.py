@@ -11,6 +11,7 @@ from dagster_quasi.assets.study.loading import Project, load_study
 from dagster_quasi.assets.study_assets import study_assets
 from dagster_quasi.assets.table_loader import table_loader
 from dagster_quasi.assets.wiring import Translation, Wiring
+from dagster_quasi.pipelines.automation.delivery import delivery_assets, failure_hooks
 from dagster_quasi.pipelines.automation.schedule import fetch_job, study_schedule
 from dagster_quasi.pipelines.automation.sensor import vintage_sensor
 from dagster_quasi.pipelines.report.asset import report_asset
@@ -52,9 +53,11 @@ def project_definitions(
 ) -> dg.Definitions:
     """`run_config` goes to the runs that the sensor and the schedule start."""
     wiring = Wiring(project, translation, op_tags or {}, (pool or f"{project.name}_steps") if pooled else None)
-    assets = [*study_assets(wiring), report_asset(wiring)]
-    job = dg.define_asset_job(job_name(project), selection=assets, description="Runs the study on one vintage.")
-    fetch = fetch_job(project) if any(source.url for source in project.study.sources.values()) else None
+    assets = [*study_assets(wiring), report_asset(wiring), *delivery_assets(wiring)]
+    job = dg.define_asset_job(
+        job_name(project), selection=assets, description="Runs the study on one vintage.", hooks=failure_hooks(project)
+    )
+    fetch = fetch_job(project) if any(source.is_fetched for source in project.study.sources.values()) else None
     return dg.Definitions(
         assets=assets,
         jobs=[job, fetch] if fetch else [job],

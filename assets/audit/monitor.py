@@ -8,8 +8,8 @@ from dagster_quasi.assets.vintages.revisions import Revision, open_revision, pub
 from dagster_quasi.estimation.monitoring import confidence_sequence
 
 COLUMNS = (
-    "vintage revision design outcome method n estimate std_error ci_low ci_high sequence_estimate sequence_low "
-    "sequence_high same_study"
+    "vintage revision design outcome method contrast bandwidth delta n estimate std_error ci_low ci_high "
+    "sequence_estimate sequence_low sequence_high same_study"
 )
 
 
@@ -32,7 +32,7 @@ def headlines(project: Project, last: Revision, most: int | None = None) -> pd.D
 
 
 def monitored(project: Project, last: Revision, options: MonitorOptions) -> pd.DataFrame:
-    """Add the sequence to the headlines. Those of another version of the study get none: they may be of another effect."""
+    """Add the sequence to the headlines. Those of another version of the study get none, as their effect may differ."""
     rows = headlines(project, last)
     effects = rows[rows["same_study"]].groupby(["design", "outcome"], sort=False)
     return rows.join(pd.concat(confidence_sequence(looks, options.sample, last.level) for _, looks in effects))
@@ -40,4 +40,4 @@ def monitored(project: Project, last: Revision, options: MonitorOptions) -> pd.D
 
 def monitor_table(project: Project, vintage: str | None = None, revision: int | None = None) -> pd.DataFrame:
     last = open_revision(project, vintage, revision)
-    return monitored(project, last, monitor_options(project) or MonitorOptions())[COLUMNS.split()]
+    return monitored(project, last, monitor_options(project) or MonitorOptions()).reindex(columns=COLUMNS.split())

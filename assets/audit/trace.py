@@ -5,6 +5,7 @@ from typing import Any
 
 from dagster_quasi.assets.steps.columns import REFUSALS
 from dagster_quasi.assets.store.records import Manifest, StepRecord, ancestors
+from dagster_quasi.assets.study.redaction import redacted
 from dagster_quasi.assets.vintages.folders import CURRENT
 from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.database import find_column
@@ -45,7 +46,7 @@ def revision_record(manifest: Manifest) -> TraceRecord:
         "outputs": settings.get("rule", {}).get("outputs", {}),
         "panel": settings.get("panel"),
         "libraries": manifest.steps["estimates"].libraries,
-        "study_text": manifest.snapshot.study_text,
+        "study_text": redacted(manifest.snapshot.study_text),
     }
 
 

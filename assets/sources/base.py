@@ -5,12 +5,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationError, ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from dagster_quasi.assets.sources.reading.options import ReadingOptions
 from dagster_quasi.assets.sources.reading.raw_table import SourceFile
-from dagster_quasi.assets.steps.options import Names, Options, Sql
 from dagster_quasi.assets.sources.secrets import FROM_ENVIRONMENT
+from dagster_quasi.assets.steps.options import Names, Options, Sql
 from dagster_quasi.estimation.results import Check
 
 

@@ -11,6 +11,10 @@ FROM_ENVIRONMENT = "env:"
 HIDDEN = "..."
 
 
+def is_address(written: str) -> bool:
+    return written.startswith(("http://", "https://", FROM_ENVIRONMENT))
+
+
 def revealed(written: str, key: str) -> str:
     """Return a setting's value, which for `env:NAME` is that variable's."""
     if not written.startswith(FROM_ENVIRONMENT):

@@ -1,13 +1,14 @@
 """The keys of the study file."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, SerializeAsAny, field_validator
+from pydantic import Field, SerializeAsAny, field_validator, model_validator
 
 from dagster_quasi.assets.designs.base import Design
 from dagster_quasi.assets.preparation.analysis import Analysis, DistinctNames
 from dagster_quasi.assets.sources.base import Source
+from dagster_quasi.assets.sources.secrets import is_address
 from dagster_quasi.assets.steps.options import Options, PlainName, Sql
 
 
@@ -29,6 +30,49 @@ class SensorOptions(Options):
     enabled: bool = True
     interval: int = Field(default=15, ge=1)  # seconds between looks
     settle: float = Field(default=30, ge=0)  # seconds for which a vintage's files must stay as they are
+    retry: float = Field(default=60, ge=0)  # seconds before the first retry of a passing fault
+
+
+class MonitorOptions(Options):
+    sample: Literal["growing", "cohorts"] = "growing"
+
+
+class _WithSecrets(Options):
+    @model_validator(mode="before")
+    @classmethod
+    def _unquoted(cls, values: Any) -> Any:
+        """The usual message would quote the value, and any token in it."""
+        if isinstance(values, dict) and all(isinstance(value, str | None) for value in values.values()):
+            return values
+        keys = " or ".join(f"`{field.alias or name}: ...`" for name, field in cls.model_fields.items())
+        raise ValueError(f"this must be a block of keys that hold text, such as {keys}")
+
+
+class AlertOptions(_WithSecrets):
+    webhook: str = Field(repr=False)
+
+    @field_validator("webhook")
+    @classmethod
+    def _address(cls, webhook: str) -> str:
+        if not is_address(webhook):
+            raise ValueError("it must start with https://, http:// or env:")
+        return webhook
+
+
+class ExportOptions(_WithSecrets):
+    folder: str | None = None
+    connection: str | None = Field(default=None, repr=False)
+    schema_name: str | None = Field(default=None, alias="schema")
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if bool(self.folder) == bool(self.connection):
+            raise ValueError("give either `folder` or `connection`")
+        if self.folder and self.schema_name:
+            raise ValueError("`schema` goes with `connection`; remove it")
+        if self.folder and "://" in self.folder:
+            raise ValueError("`folder` must be on a disk, since object storage can't replace a folder whole")
+        return self
 
 
 class PrivacyOptions(Options):
@@ -53,6 +97,9 @@ class Study(Analysis):
     sensor: SensorOptions = SensorOptions()
     gates: DistinctNames = Field(default_factory=list)  # checks whose warning stops a revision
     privacy: PrivacyOptions = PrivacyOptions()
+    monitor: MonitorOptions | None = None
+    alerts: AlertOptions | None = None
+    export: ExportOptions | None = None
 
     @property
     def analysis(self) -> Analysis:

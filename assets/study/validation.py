@@ -9,6 +9,7 @@ from pydantic_core import ErrorDetails
 
 from dagster_quasi.assets.preparation.decisions import validate_outputs
 from dagster_quasi.assets.preparation.panel import validate_id
+from dagster_quasi.assets.sources.secrets import is_address
 from dagster_quasi.assets.study.document import Document, Key
 from dagster_quasi.assets.study.plan import own_keys
 from dagster_quasi.assets.study.plugins import DESIGNS, FORMATS, Registry
@@ -71,8 +72,8 @@ def _source(document: Document, name: str, block: Any) -> Any:
         raise document.refusal(key, "a source is a block of keys, such as `{files: survey.csv}`.")
     kind = str(block.get("format", "table"))
     source = _validate(document, _registered(document, (*key, "format"), kind, f"format {kind!r}", FORMATS), block, key)
-    if not (source.asset or source.files or source.url):
-        raise document.refusal(key, "say where its data are, with `files`, `url` or `asset`.")
+    if not (source.asset or source.files or source.is_fetched):
+        raise document.refusal(key, "say where its data are, with `files`, `url`, `connection` or `asset`.")
     if source.partitions and not source.asset:
         raise document.refusal((*key, "partitions"), "it chooses among the partitions of an `asset`. Remove it.")
     for pattern in source.files:
@@ -82,9 +83,10 @@ def _source(document: Document, name: str, block: Any) -> Any:
                 (*key, "files"),
                 f"{pattern!r} reaches outside the vintage's folder. Give the name alone, and set `data` to its folder.",
             )
-    for url in source.url:
-        if not url.startswith(("http://", "https://")):
-            raise document.refusal((*key, "url"), f"{url!r} must start with https:// or http://.")
+    if not all(map(is_address, source.url)):
+        raise document.refusal((*key, "url"), "it must start with https:// or http://, or be env:NAME.")
+    if source.connection and not source.files:
+        return source.model_copy(update={"files": [f"{name}.parquet"]})
     return source
 
 

@@ -3,14 +3,11 @@
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import PurePosixPath
-from urllib.parse import unquote, urlsplit
+from collections.abc import Iterable, Sequence
 
 from dagster_quasi.assets.sources.base import Source
-from dagster_quasi.assets.store.locations import Location, children, natural_order
 from dagster_quasi.assets.sources.secrets import url_file_name
+from dagster_quasi.assets.store.locations import natural_order
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.listing import DataFile, Listing
 from dagster_quasi.estimation.errors import InputError, suggestion

@@ -11,6 +11,7 @@ from dagster_quasi.assets.store.locations import Location, bring, put_file, sha2
 from dagster_quasi.assets.store.originals import changed_during_run, content_of, original_location
 from dagster_quasi.assets.store.records import RawFile, Snapshot
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.study.redaction import redacted
 from dagster_quasi.assets.study.schema import Study
 from dagster_quasi.assets.vintages.checks import files_check
 from dagster_quasi.assets.vintages.folders import DataFile, file_layers, matches, patterns, require_vintage
@@ -19,8 +20,8 @@ from dagster_quasi.estimation.errors import InputError
 
 
 def result_settings(study: Study) -> dict[str, Any]:
-    """Return the keys that bear on results. Where files come from, and when runs start, don't."""
-    elsewhere: dict[str, Any] = dict.fromkeys(["data", "results", "vintages", "keep_raw", "schedule", "sensor"], True)
+    """Return the keys that bear on results. Where files come from, when runs start and who is told, don't."""
+    elsewhere = {"data", "results", "vintages", "keep_raw", "schedule", "sensor", "monitor", "alerts", "export"}
     settings = study.model_dump(mode="json", exclude_defaults=True, exclude=elsewhere)
     settings["sources"] = {name: source.reading_settings() for name, source in study.sources.items()}
     return settings
@@ -39,13 +40,13 @@ def plan_snapshot(project: Project, vintage: str, asset_files: Mapping[str, list
         offered = [found for layer in layers if (found := [file for file in layer if matches(file.name, source)])]
         if not offered:
             raise _no_file(project, vintage, name, layers)
-        chosen = _select(source, offered)
+        chosen = choose_files(source, offered)
         sources[name] = [_raw_file(file.name, file.vintage, file.location) for file in chosen]
         checks.append(files_check(study, name, chosen, layers))
     return Snapshot(
         vintage=vintage,
         study_file=project.file.name,
-        study_text=project.document.text,
+        study_text=redacted(project.document.text),
         settings=result_settings(study),
         methods=project.plan.methods,
         sources=sources,
@@ -140,7 +141,7 @@ class _LazyLayers(Sequence[Sequence[SourceFile]]):
         return files
 
 
-def _select(source: Source, offered: list[list[DataFile]]) -> list[DataFile]:
+def choose_files(source: Source, offered: list[list[DataFile]]) -> list[DataFile]:
     with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
         layers = _LazyLayers(offered, Path(folder))
         return [layers.origin[file.path] for file in source.select_files(layers)]
@@ -151,7 +152,7 @@ def _no_file(project: Project, vintage: str, name: str, layers: list[list[DataFi
     folder = project.data / vintage if len(layers) > 1 else project.data
     present = [file.name for file in layers[0]]
     found = f"It has: {', '.join(present[:8])}{', ...' if len(present) > 8 else ''}." if present else "It is empty."
-    remedy = "Run `quasi fetch`" if source.url else "Put the file there"
+    remedy = "Run `quasi fetch`" if source.is_fetched else "Put the file there"
     problem = (
         f"no file matches {' or '.join(map(repr, patterns(source)))} in {folder}"
         f"{' or an earlier vintage' if len(layers) > 2 else ''}. "

@@ -6,7 +6,9 @@ An alert waits in the results folder until the webhook has taken it, so a fault 
 import html
 import json
 import time
+import uuid
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from dagster_quasi.assets.layout.layouts import interval
 from dagster_quasi.assets.layout.numbers import beside_error
@@ -14,6 +16,7 @@ from dagster_quasi.assets.sources.secrets import revealed
 from dagster_quasi.assets.store.locations import Location, children, write_new
 from dagster_quasi.assets.store.records import digest
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.publishing import GateClosed
 from dagster_quasi.assets.vintages.revisions import Revision, open_revision, published_vintages
 from dagster_quasi.estimation.errors import InputError
 
@@ -52,6 +55,21 @@ def alert_failure(
         remedy = f"`quasi {'run' if vintage else 'fetch'}` or Dagster's log says why."
         text = f"{what} failed{f' at {step}' if step else ''}. {remedy}"
     _alert(project, ["failed", run], text, report)
+
+
+@contextmanager
+def alerting(project: Project, vintage: str | None, report: Report) -> Iterator[None]:
+    """Tell of a command's failure. Dagster runs no hook when it raises the error to its caller."""
+    try:
+        yield
+    except Exception as error:
+        with suppress(OSError, InputError):  # the first error matters more
+            alert_failure(project, uuid.uuid4().hex, vintage, report, gate=closed_gates(error))
+        raise
+
+
+def closed_gates(error: BaseException | None) -> str:
+    return ", ".join(error.gates) if isinstance(error, GateClosed) else ""
 
 
 def send_waiting(project: Project, report: Report, older_than: float = 0) -> None:
@@ -116,7 +134,9 @@ def _send(project: Project, name: str, report: Report) -> bool:
     waiting = _folder(project) / "waiting" / name
     try:
         content, webhook = waiting.read_bytes(), revealed(project.study.alerts.webhook, "alerts.webhook")
-        answer = requests.post(webhook, json={"text": json.loads(content)["text"]}, timeout=TIMEOUT, allow_redirects=False)
+        answer = requests.post(
+            webhook, json={"text": json.loads(content)["text"]}, timeout=TIMEOUT, allow_redirects=False
+        )
         problem = "" if answer.status_code < 300 else f"the webhook answered {answer.status_code}"
     except FileNotFoundError:  # another process has sent it
         return True

@@ -7,10 +7,9 @@ import dagster as dg
 
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study_assets import at_work, materialized
-from dagster_quasi.assets.vintages.publishing import GateClosed
 from dagster_quasi.assets.vintages.revisions import open_revision
 from dagster_quasi.assets.wiring import Wiring
-from dagster_quasi.pipelines.automation.alerts import alert_failure, announce
+from dagster_quasi.pipelines.automation.alerts import alert_failure, announce, closed_gates
 from dagster_quasi.pipelines.automation.attempts import PARTITION_TAG
 from dagster_quasi.pipelines.automation.export import export
 
@@ -19,7 +18,7 @@ def delivery_assets(wiring: Wiring) -> Iterator[dg.AssetsDefinition]:
     project = wiring.project
     if project.study.export:
 
-        @wiring.asset("export", ["revision"], description="The latest vintage's aggregates, for dashboards.")
+        @wiring.asset("export", ["revision", "report"], description="The latest vintage's aggregates, for dashboards.")
         def exported(context: dg.AssetExecutionContext) -> Iterator[Any]:
             with at_work(project):
                 current = project.reloaded()
@@ -44,8 +43,7 @@ def failure_hooks(project: Project) -> set[dg.HookDefinition]:
     def alert(context: dg.HookContext) -> None:
         run = context.instance.get_run_by_id(context.run_id)
         vintage = run.tags.get(PARTITION_TAG) if run else None
-        error = getattr(context.op_exception, "original", None)
-        gate = ", ".join(error.gates) if isinstance(error, GateClosed) else ""
+        gate = closed_gates(getattr(context.op_exception, "original", None))
         alert_failure(project, context.run_id, vintage, context.log.warning, step=context.op.name, gate=gate)
 
     return {alert} if project.study.alerts else set()

@@ -90,7 +90,11 @@ class _Fetcher:
         self.report(f"{self.name}: asking for {shown_url(url)}")
         # "Not modified" helps only while the bytes that it refers to are the ones in use.
         validators = last["validators"] if last.get("sha256") in held else {}
-        got = download_pages(url, target, headers) if is_socrata(url) else download(url, target, validators, headers=headers)
+        got = (
+            download_pages(url, target, headers)
+            if is_socrata(url)
+            else download(url, target, validators, headers=headers)
+        )
         if got is None:
             return bring(held[last["sha256"]].location, target)
         require_data(shown_url(url), target)

@@ -61,7 +61,9 @@ def require_readable(project: Project, name: str, files: Mapping[str, Path], ear
             local = [SourceFile(file.name, bring(file.location, folder / f"file{number}")) for number, file in chosen]
             reading = source.read(local, lambda detail: folder / f"table{detail}", folder)
         except InputError as error:
-            raise InputError(f"the download can't be read, so no vintage was opened. {error}", key=f"sources.{name}") from None
+            raise InputError(
+                f"the download can't be read, so no vintage was opened. {error}", key=f"sources.{name}"
+            ) from None
         columns = pq.read_schema(folder / "table").names
     # A message of several lines reads as a table, but not as one that the study knows.
     mentioned = "\n".join(_texts(project.document.values)).lower()

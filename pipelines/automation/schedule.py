@@ -1,4 +1,4 @@
-"""The study's schedule: a tick fetches the sources that have a `url` or a `connection`, or else runs what is out of date."""
+"""The study's schedule: a tick fetches the sources that can be fetched, or else runs what is out of date."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,9 +9,9 @@ from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study_assets import at_work
 from dagster_quasi.assets.vintages.folders import is_partition_name, list_vintages
 from dagster_quasi.assets.vintages.snapshot import is_published
-from dagster_quasi.pipelines.automation.fetch import fetch
 from dagster_quasi.pipelines.automation.attempts import run_request
 from dagster_quasi.pipelines.automation.delivery import failure_hooks
+from dagster_quasi.pipelines.automation.fetch import fetch
 
 FETCH_RETRIES = 6
 
@@ -28,7 +28,11 @@ def fetch_job(project: Project) -> dg.JobDefinition:
             vintage = fetch(project.reloaded(), context.log.info)
         context.log.info(f"Opened vintage {vintage}." if vintage else "Nothing has changed.")
 
-    @dg.job(name=f"{project.name}_fetch", hooks=failure_hooks(project), description="Gets the sources, and opens a vintage if any changed.")
+    @dg.job(
+        name=f"{project.name}_fetch",
+        hooks=failure_hooks(project),
+        description="Gets the sources, and opens a vintage if any changed.",
+    )
     def fetch_sources() -> None:
         download()
 

@@ -66,7 +66,9 @@ class Inputs:
         study = self.project.study
         # A run can fail on definitions that are older than the study file, and must come again once they are reloaded.
         definitions = [list(self._loaded.plan.nodes), self._loaded.study.export is None]
-        return digest([result_settings(study), self.project.plan.methods, definitions, study.export, self._upstream_events])
+        return digest(
+            [result_settings(study), self.project.plan.methods, definitions, study.export, self._upstream_events]
+        )
 
     @cached_property
     def _models(self) -> list[Any]:

@@ -30,7 +30,7 @@ ROWS_OF_A_LONG_TABLE = 20
 
 def show(
     study: StudyArgument,
-    table: Annotated[str, typer.Argument(metavar="TABLE", help="Such as estimates, balance, summary or checks.")],
+    table: Annotated[str, typer.Argument(metavar="TABLE", help="Such as estimates, balance, checks or monitor.")],
     vintage: VintageOption = None,
     revision: RevisionOption = None,
     kind: FormatOption = Format.table,
@@ -43,7 +43,11 @@ def show(
     from dagster_quasi.pipelines.display.papers import paper_layouts
     from dagster_quasi.pipelines.display.records import write_csv, write_json
 
-    opened = _open(open_project(study, data=data, results=results), vintage, revision)
+    project = open_project(study, data=data, results=results)
+    opened = _open(project, vintage, revision)
+    if table == "monitor" and table not in opened.manifest.tables:
+        _show_monitor(project, opened, kind)
+        return
     name, stored = opened.table_name(table), opened.stored(table)
     if kind is Format.table:
         print_table(opened, name)
@@ -56,14 +60,23 @@ def show(
             write_csv(list(stored.columns), rows, sys.stdout) if kind is Format.csv else write_json(rows, sys.stdout)
 
 
+def _show_monitor(project: "Project", last: "Revision", kind: Format) -> None:
+    from dagster_quasi.assets.audit.monitor import monitor_table
+    from dagster_quasi.pipelines.display.monitor import monitor_layout
+
+    rows = monitor_table(project, last.manifest.vintage, last.manifest.revision)
+    print_frame(rows, kind, lambda: [monitor_layout(project, rows)])
+
+
 def _open(project: "Project", vintage: str | None, revision: int | None) -> "Revision":
     """Open a revision, and say so if the one taken by default plainly isn't the last word."""
+    from dagster_quasi.assets.study.redaction import redacted
     from dagster_quasi.assets.vintages.folders import list_vintages
     from dagster_quasi.assets.vintages.revisions import open_revision
 
     opened = open_revision(project, vintage, revision)
     manifest = opened.manifest
-    if revision is None and manifest.snapshot.study_text != project.document.text:
+    if revision is None and redacted(manifest.snapshot.study_text) != redacted(project.document.text):
         tell(f"The study file was edited after {manifest.label}. If that bears on results, `quasi run` updates them.")
     with suppress(InputError, OSError):  # results stay readable whatever has become of the data
         folders = list_vintages(project) if vintage is None and isinstance(project.data, Path) else []

@@ -74,11 +74,15 @@ def demo(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path("quasi-
 
 
 def fetch(study: StudyArgument, data: DataOption = None, results: ResultsOption = None) -> None:
-    """Download the sources that have a `url`. If any changed, open a dated vintage and print its name."""
+    """Get the sources that have a `url` or a `connection`. If any changed, open a dated vintage and print its name."""
     from dagster_quasi.assets.study.loading import load_study
+    from dagster_quasi.pipelines.automation.alerts import alerting
     from dagster_quasi.pipelines.automation.fetch import fetch as download_sources
 
-    if vintage := download_sources(load_study(study, data=data, results=results), tell):
+    project = load_study(study, data=data, results=results)
+    with alerting(project, None, tell):
+        vintage = download_sources(project, tell)
+    if vintage:
         tell("Opened a new vintage, for `quasi run` or the sensor:")
         print(vintage)
     else:

@@ -6,6 +6,8 @@ import shlex
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.revisions import Revision, open_revision
 from dagster_quasi.assets.vintages.snapshot import plan_snapshot
+from dagster_quasi.pipelines.automation.alerts import alerting, send_waiting
+from dagster_quasi.pipelines.automation.export import export
 from dagster_quasi.pipelines.cli.common import fail, is_interruption, tell
 from dagster_quasi.pipelines.display.terminal import paragraph
 
@@ -20,7 +22,8 @@ def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) ->
     revisions, failures = [], {}
     for vintage in vintages:
         try:
-            revisions.append(_run_vintage(project, vintage, dask))
+            with alerting(project, vintage, tell):
+                revisions.append(_run_vintage(project, vintage, dask))
         except (Exception, KeyboardInterrupt) as error:
             if isinstance(error, KeyboardInterrupt) or is_interruption(error):
                 tell("Interrupted. The next run goes on from the finished steps.")
@@ -30,7 +33,11 @@ def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) ->
                 failures[str(error)] = fail(error, f" in vintage {vintage}" if len(vintages) > 1 else "")
             else:
                 tell(f"Vintage {vintage} failed for the same reason.")
-    return revisions, max(failures.values(), default=0)
+    status = max(failures.values(), default=0)
+    send_waiting(project, tell)
+    if project.study.export and not status:  # even with nothing to run, since it may be new or have been deleted
+        tell(f"The export holds {export(project).label}.")
+    return revisions, status
 
 
 def _run_vintage(project: Project, vintage: str, dask: str | None) -> Revision:

@@ -15,9 +15,10 @@ from dagster_quasi.assets.store.store import Erased
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.plots import Plot
+from dagster_quasi.pipelines.display.monitor import vintages_layout
 from dagster_quasi.pipelines.display.papers import paper_layouts
 from dagster_quasi.pipelines.report.findings import data_warnings, design_findings
-from dagster_quasi.pipelines.report.vintages import across_vintages, vintages_layout, vintages_plot
+from dagster_quasi.pipelines.report.vintages import across_vintages, vintages_plot
 
 _ACROSS = "across "  # no design can have this name
 

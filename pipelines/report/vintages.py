@@ -1,12 +1,8 @@
 """The headline estimates across vintages, up to the one reported."""
 
-from typing import Any
-
 import pandas as pd
 
 from dagster_quasi.assets.audit.monitor import headlines, monitor_options, monitored
-from dagster_quasi.assets.layout.layouts import Layout, Section, interval, setting
-from dagster_quasi.assets.layout.numbers import beside_error, number
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.revisions import Revision
 from dagster_quasi.estimation.plots import BLUE, GREY, Plot, label, new_figure
@@ -19,33 +15,6 @@ def across_vintages(project: Project, revision: Revision) -> pd.DataFrame:
     rows = monitored(project, revision, options) if options else headlines(project, revision, MOST_VINTAGES)
     shown = rows[rows["label"].isin(rows["label"].unique()[-MOST_VINTAGES:])]
     return shown.assign(revision=shown["label"], sample=options.sample if options else None)
-
-
-def _sequence(row: dict[str, Any]) -> str:
-    return interval({**row, "ci_low": row["sequence_low"], "ci_high": row["sequence_high"]})
-
-
-def vintages_layout(rows: pd.DataFrame) -> Layout:
-    sections = [
-        Section(
-            f"{outcome} ({design})",
-            [
-                [
-                    row["revision"] + ("" if row["same_study"] else " ‡"),
-                    setting(row),
-                    beside_error(row["estimate"], row["std_error"]),
-                    interval(row),
-                    *([_sequence(row)] if "sequence_low" in row else []),
-                    number(row["n"]),
-                ]
-                for row in group.astype(object).to_dict("records")
-            ],
-        )
-        for (design, outcome), group in rows.groupby(["design", "outcome"], sort=False)
-    ]
-    notes = [] if rows["same_study"].all() else ["‡ Made with another version of the study file."]
-    intervals = ["Interval", "At every look"] if "sequence_low" in rows else ["Interval"]
-    return Layout("", ["Vintage@revision", "At", "Estimate", *intervals, "n"], sections, notes, text_columns=(0, 1))
 
 
 def vintages_plot(rows: pd.DataFrame) -> Plot:

@@ -24,6 +24,11 @@ def test_a_weak_instruments_unbounded_interval_stays_unbounded():
     assert confidence_sequence(looks([1], [1]).assign(ci_low=-np.inf))["sequence_low"][0] == -np.inf
 
 
+def test_a_repeated_cohort_counts_once():
+    sequence = confidence_sequence(looks([1, 2, 2], [1, 1, 1]), "cohorts")
+    assert sequence.iloc[2].tolist() == sequence.iloc[1].tolist()
+
+
 @pytest.mark.parametrize("sample", ["growing", "cohorts"])
 def test_24_looks_mislead_the_usual_interval_but_not_the_sequence(sample):
     count, usual, missed = np.arange(1, 25), 0, 0

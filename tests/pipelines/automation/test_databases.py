@@ -118,7 +118,10 @@ def test_a_columns_type_comes_from_all_its_rows(tmp_path, database, monkeypatch)
 def test_a_bad_query_is_refused_and_changes_nothing(tmp_path, database, query, message):
     with pytest.raises(InputError, match=message):
         fetch(study_of(tmp_path, query), print)
-    assert (len(pd.read_sql("SELECT id FROM claims", database.engine)), list((tmp_path / "data").iterdir())) == (400, [])
+    assert (len(pd.read_sql("SELECT id FROM claims", database.engine)), list((tmp_path / "data").iterdir())) == (
+        400,
+        [],
+    )
 
 
 @pytest.mark.system
@@ -127,6 +130,6 @@ def test_a_wrong_password_is_bad_input_and_an_absent_server_a_passing_fault(tmp_
     absent = f"postgresql://analyst:{PASSWORD}@127.0.0.1:{free_port()}/postgres"
     for url, kind in [(server.replace(PASSWORD, f"{PASSWORD}2"), InputError), (absent, Unavailable)]:
         edit(tmp_path, sources={"claims": {"connection": url, "query": "SELECT 1"}})
-        with pytest.raises(kind, match="127.0.0") as failure:
+        with pytest.raises(kind, match=r"127\.0\.0") as failure:
             fetch(load_study(tmp_path), print)
         assert (PASSWORD in str(failure.value), failure.value.__context__) == (False, None)

@@ -13,7 +13,8 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.automation import export as exporting
 from dagster_quasi.pipelines.automation.alerts import announce, send_waiting
 from dagster_quasi.pipelines.automation.export import export, is_exported
-from dagster_quasi.pipelines.report.vintages import across_vintages, vintages_layout, vintages_plot
+from dagster_quasi.pipelines.display.monitor import vintages_layout
+from dagster_quasi.pipelines.report.vintages import across_vintages, vintages_plot
 from support.pipeline import edit, put, revision, small_study, units
 from support.servers import web_server
 from support.studies import quasi, run_study, show
@@ -115,7 +116,10 @@ def test_the_commands_deliver_and_leave_no_token_or_unit_behind(tmp_path, slack)
         assert texts.count(words) == 1, texts
     assert json.loads((study / "latest" / "export.json").read_text())["revision"] == 1
     shared = [*(study / "latest").iterdir(), *study.glob("results/dagster/**/*"), *study.glob("results/reports/*/*")]
-    for marker, files in [(b"SECRET", [*shared, *study.glob("results/**/*"), *study.glob("data/*/*")]), (b"MARKER", shared)]:
+    for marker, files in [
+        (b"SECRET", [*shared, *study.glob("results/**/*"), *study.glob("data/*/*")]),
+        (b"MARKER", shared),
+    ]:
         assert [file for file in files if file.is_file() and marker in file.read_bytes() + bytes(file)[-40:]] == []
         assert marker.decode() not in texts + "".join(each.stdout + each.stderr for each in done)
     assert "SECRET" not in refused.stderr

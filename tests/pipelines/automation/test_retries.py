@@ -44,7 +44,10 @@ def instance():
 def test_a_killed_run_is_told_of_and_tried_again_after_longer_and_longer(tmp_path, instance, monkeypatch):
     with web_server() as slack:
         keys = {"sensor": {"settle": 0, "retry": 100}, "alerts": {"webhook": slack.url}}
-        daemon, clock = Daemon(small_study(tmp_path, dict.fromkeys(["v1", "v2"], units(50)), **keys), instance), time.time
+        daemon, clock = (
+            Daemon(small_study(tmp_path, dict.fromkeys(["v1", "v2"], units(50)), **keys), instance),
+            time.time,
+        )
         assert [daemon.tick(), daemon.tick()] == [[], [("v2", "0"), ("v1", "-1")]]
         for pause in (100, 200):
             daemon.crash()

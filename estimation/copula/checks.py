@@ -38,6 +38,7 @@ LEAST_FRONTIER = 16_000  # units with which the simulations in docs/copula.md co
 CONTRARY_SHARE = 0.1  # of the units, for whom the fitted shift may go the other way
 CONTRARY_T = 2.5
 SHAPE_LEVEL = 0.01
+DOUBTFUL_SHARE = 0.05  # of a curve's points
 
 
 def outcome_checks(subject: str, fits: Identification, quantiles: Floats) -> Iterator[Check]:
@@ -227,7 +228,8 @@ def _boundary_fit(subject: str, curves: list[Curve], quantiles: Floats) -> Check
         counts = Counter(curve.status)
         # In a thin tail it happens by chance, and the fit is replaced. That is counted, but is no cause for alarm.
         replaced = curve.dependence is not None and np.isnan(curve.dependence) & ~_central(curve, quantiles)
-        warn |= bool((np.isin(curve.status, [BOUNDARY, FAILED]) & np.logical_not(replaced)).any())
+        doubtful = np.isin(curve.status, [BOUNDARY, FAILED]) & np.logical_not(replaced)
+        warn |= bool(doubtful.mean() > DOUBTFUL_SHARE)
         for status, words in ((BOUNDARY, "the dependence ran to ±1"), (FAILED, "the fit didn't converge")):
             if counts[status]:
                 faults.append(f"at treatment {curve.treatment:g}, {words} at {counts[status]} of {len(curve.status)}")
@@ -241,7 +243,7 @@ def _boundary_fit(subject: str, curves: list[Curve], quantiles: Floats) -> Check
             "Many of them mean a weak instrument, too many covariates, or a failure of copula invariance: don't "
             "rely on the mean effect then."
             if warn
-            else "All lie in thin tails beyond the `quantiles`."
+            else "They are few, or lie in thin tails beyond the `quantiles`."
         )
     return Check.verdict("boundary_fit", subject, warn=warn, value=total, message=message)
 

@@ -17,7 +17,7 @@ from dagster_quasi.estimation.inference.sample import Floats
 def dose_curves(model: Probit, grid: Grid, thresholds: Sequence[Threshold]) -> list[Curve]:
     """Return the outcome at each threshold's treatment. `model` is the outcome's probit, with the dose."""
     lines = [_Line.of(model, threshold) for threshold in thresholds]
-    targets = [Target(line.threshold.treatment, line.cdf, line.conditional) for line in lines]
+    targets = [Target(line.threshold.treatment, line.cdf, line.conditional, dosed=True) for line in lines]
     return fit_curves(model, grid, targets)
 
 

@@ -24,6 +24,7 @@ from dagster_quasi.estimation.inference.grids import Grid
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 
 ROWS_AT_ONCE = 8192
+DOSE_EVENTS = 25  # the units that would lie beyond a point if all had the dose; about a fifth have one near it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,14 +62,17 @@ class Target:
     treatment: float
     cdf: Callable[[Floats, slice], Floats]  # at some rows of `sample.x`, for each column of coefficients
     conditional: Callable[[Floats], Conditional]
+    dosed: bool = False  # the model covers other treatments too, so its events may all lie far from this one
 
 
 def fit_curves(model: Model, grid: Grid, targets: Sequence[Target]) -> list[Curve]:
     """Fit the model along the grid, and average each target over the covariates."""
     tracks = [_Track(model, grid, target) for target in targets]
     for step in walk(model, grid):
-        for track in tracks:
-            track.record(step)
+        found = [target.conditional(step.fit.coefficients) for target in targets]
+        influence = step.fit.influence(np.hstack([each.gradients for each in found]))
+        for track, conditional, own in zip(tracks, found, np.hsplit(influence, len(tracks)), strict=True):
+            track.record(step, conditional, own)
     return [track.curve() for track in tracks]
 
 
@@ -84,15 +88,16 @@ class _Track:
         self._influence = np.zeros((1 + model.instrumented, len(grid), len(model.sample.groups)))
         self._culprits: set[str] = set()
 
-    def record(self, step: Step) -> None:
+    def record(self, step: Step, conditional: Conditional, fit_influence: Floats) -> None:
         sample, points = self._model.sample, step.points
-        conditional = self._target.conditional(step.fit.coefficients)
         means, influence = sample.average(conditional.values)
-        influence += step.fit.influence(conditional.gradients) + conditional.carried
+        influence += fit_influence + conditional.carried
         for column in range(1 if step.held else len(means)):
             self._values[column, points], self._influence[column, points] = means[column], influence[:, column]
         extreme = step.status == CONVERGED and len(means) > 1 and at_boundary(sample, conditional.values[:, 1])
         self._status[points] = BOUNDARY if extreme else step.status
+        if self._target.dosed and min(means[0], 1 - means[0]) * len(self._model.units.members) < DOSE_EVENTS:
+            self._status[points] = SPARSE
         self._fitted[points], self._coefficients[:, points] = True, step.fit.coefficients[:, None]
         self._ample[points] = step.ample
         self._culprits |= {step.culprit} if step.culprit else set()
@@ -166,7 +171,10 @@ def exogenous_curves(
             gradient = (sample.shares * normal_pdf(index)) @ sample.x @ selector
             return Conditional(values=ndtr(index)[:, None], gradients=gradient[:, None])
 
-        return Target(treatment, lambda coefficients, rows: ndtr(sample.x[rows] @ selector @ coefficients), conditional)
+        def cdf(coefficients: Floats, rows: slice) -> Floats:
+            return ndtr(sample.x[rows] @ selector @ coefficients)
+
+        return Target(treatment, cdf, conditional, dosed=dose is not None)
 
     return fit_curves(model, grid, [target(treatment) for treatment in treatments])
 

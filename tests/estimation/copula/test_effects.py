@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from dagster_quasi.estimation import Rule, copula_effects
 from support.distributional import (
@@ -82,6 +82,8 @@ def test_the_default_follows_a_curved_response_and_a_line_warns_of_it(shape):
     default, line = (fit(frame, contrasts=[[1.2, -0.2]], **options) for options in ({}, {"degree": 1}))
     ate, curve = row(default, "ate"), default.tidy("dose_response")
     assert abs(ate["estimate"] - truth) < 3 * ate["std_error"] < 0.15 and default.warnings == ()
+    cdfs = default.tidy("distributions")
+    assert covers(cdfs, ndtr(cdfs["y"] - 1 - response(cdfs["treatment"])))
     assert len(curve) == 9 and covers(curve, 1 + response(curve["treatment"]))
     assert (ate["degree"] > 1) == (verdict(line.tidy("checks"), "dose_shape").status == "warn") == (shape != "linear")
 

@@ -16,6 +16,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     running.demo,
     starting.init,
+    starting.sample,
     checking.check,
     running.run,
     reading.show,

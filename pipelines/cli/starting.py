@@ -1,4 +1,4 @@
-"""`quasi init`: a new study, from a template or from the user's own table."""
+"""The commands that start a study, from a template or from the user's own table."""
 
 import shlex
 from pathlib import Path
@@ -39,6 +39,14 @@ def init(
             tell(f"{data} holds generated data, to be replaced by yours. Next: {_run(folder)}")
         else:
             tell(f"Put each release of your files in a folder of its own under {data}. Then: {_run(folder)}")
+
+
+def sample(folder: Annotated[Path, typer.Argument(metavar="[DIR]")] = Path()) -> None:
+    """Write the tutorial's two generated CSV files."""
+    from dagster_quasi.pipelines.starting.sample import EFFECT, write_sample
+
+    print(*write_sample(folder), sep="\n")
+    tell(f"These data are generated. The true effect on earnings is {EFFECT:,}.")
 
 
 def _from_table(

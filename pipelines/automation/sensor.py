@@ -151,6 +151,8 @@ class _Tick:
         alert_failure(self._project, attempt.run_id, vintage, self._context.log.warning, gate=attempt.gate)
         if attempt.outcome == "bad input":
             return f"the last run failed, and will be tried again when its files or the study change: {attempt.reason}"
+        if self.inputs.needs_reload:
+            return "the last run failed, since the study's steps have changed. Reload the definitions to run it again"
         wait = attempt.ended + min(LONGEST_PAUSE, self._options.retry * 2 ** min(state.failures, 30)) - time.time()
         if wait > 0:
             return f"the last run failed, and will be tried again in {wait:,.0f} s: {attempt.reason}"

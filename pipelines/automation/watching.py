@@ -37,6 +37,10 @@ class Inputs:
         """Only then can the store tell whether a vintage is up to date."""
         return all(map(patterns, self.project.study.sources.values()))
 
+    @property
+    def needs_reload(self) -> bool:
+        return set(self._loaded.plan.nodes) != set(self.project.plan.nodes)
+
     def signature(self, vintage: str) -> str:
         # Any file of the vintage's own counts as movement, so that a download under another name is waited for.
         own = [(file.name, file.signature) for file in self._own(vintage)]

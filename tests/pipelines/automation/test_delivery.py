@@ -99,6 +99,7 @@ def test_the_commands_deliver_and_leave_no_token_or_unit_behind(tmp_path, slack)
     with web_server({"/SECRET/units.csv": frame.to_csv(index=False).encode()}) as agency:
         source = {"url": f"{agency.url}/SECRET/units.csv?token=SECRET", "headers": {"X-Token": "SECRET"}}
         keys = {"alerts": {"webhook": f"{slack.url}/SECRET"}, "export": {"folder": "latest"}, "monitor": {}}
+        keys["gates"] = ["footer_rows"]
         study = small_study(tmp_path, {}, sources={"units": source}, **keys)
         done = [quasi("fetch", study), quasi("run", study)]
         agency.faults = ["busy"] * 4
@@ -109,7 +110,6 @@ def test_the_commands_deliver_and_leave_no_token_or_unit_behind(tmp_path, slack)
     put(study, "v2", pd.concat([frame, frame]))
     (study / "data" / "v3").mkdir()
     (study / "data" / "v3" / "units.csv").write_text(frame.to_csv(index=False) + "Source: made up\n")
-    edit(study, gates=["footer_rows"])
     refused = quasi("run", study, status=2)
     texts = "\n".join(post["text"] for post in slack.posts)
     for words in ("published 2", "the fetch failed", "vintage v2 failed", "v3 wasn't published: footer_rows"):

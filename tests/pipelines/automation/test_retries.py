@@ -68,6 +68,7 @@ def test_bad_input_is_explained_and_old_definitions_run_once_reloaded(tmp_path, 
     put(study, "v1", units(300))
     edit(study, designs={"other": {"type": "qps", "deltas": [0.25]}})
     assert [daemon.tick(), daemon.tick(), daemon.run(), daemon.tick()] == [[], [("v1", "0")], False, []]
+    assert "Reload the definitions" in daemon.said
     daemon.reload()
     assert [daemon.tick(), daemon.tick(), daemon.run(), daemon.tick()] == [[], [("v1", "0")], True, []]
     assert (daemon.said, revision(study).manifest.label) == ("v1: unchanged", "v1@1")

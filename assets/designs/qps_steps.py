@@ -201,10 +201,9 @@ class Estimate(Step):
         scales = context.notes("scores")["scales"]
         specification = self.specification(rule, {name: scales[name] for name in rule.inputs})
         with context.connect() as connection:
-            decided = _floats(connection.sql("SELECT probability, recommended FROM decisions"))
-            sample = StudySample.of(
-                context.frame, specification, *decided, distances=self._distances(context, connection)
-            )
+            probability, recommended = _floats(connection.sql("SELECT probability, recommended FROM decisions"))
+            distances = self._distances(context, connection)
+            sample = StudySample.of(context.frame, specification, probability, recommended, distances)
 
             def ball_at(delta: float) -> Ball:
                 table = "scores" if delta in specification.deltas else "manipulation_scores"

@@ -78,7 +78,7 @@ def mean_bins(boundary: Boundary, windows: Windows, column: Floats) -> Iterator[
                 )
                 mean = weights @ own[start:end]
                 error = np.linalg.norm(weights * (own[start:end] - mean)) * np.sqrt(count / (count - 1))
-                yield place, weights @ side.distances[start:end], mean, float(error), count
+                yield place, float(weights @ side.distances[start:end]), float(mean), float(error), count
 
     for name, side, own, curve in zip(SIDES, boundary.sides, values, curves, strict=True):
         yield from _rows(name, curve, windows.line, points(side, own))

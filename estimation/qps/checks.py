@@ -126,7 +126,7 @@ def size_check(found: Estimate, values: Floats, boundary: Boundary | None) -> Ch
             f" Under {LEAST_EVENTS} of them differ from the usual value of the outcome, so the interval is too short. "
             "Use a less rare outcome, or pool more data."
         )
-    return Check.verdict("small_frontier", found.outcome, warn=few or rare, value=min(sizes), message=message)
+    return Check.verdict("small_frontier", found.outcome, warn=bool(few or rare), value=min(sizes), message=message)
 
 
 def _heaped(side: Side, window: float) -> Flags:

@@ -100,7 +100,7 @@ def qps_effects(
     ]
     specification = Specification(
         rule=rule,
-        **{role: column_names(frame, names, role) for role, names in roles.items()},  # type: ignore[arg-type]
+        **{role: column_names(frame, names, role) for role, names in roles.items()},
         treatment=column_name(frame, treatment, "treatment") or recorded or "recommended",
         recorded=recorded,
         weights=column_name(frame, weights, "weights"),

@@ -43,13 +43,13 @@ def _dependence(values: np.ndarray, probability: np.ndarray) -> float:
 
 def frontier_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
     estimates = tables["estimates"]
-    if "balance" in tables and len(tables["balance"]):
-        yield _balance_plot(tables["balance"], estimates[estimates["selected"]].iloc[0])
     for outcome, rows in estimates.groupby("outcome", sort=False):
         if rows.loc[rows["method"].isin(_SERIES), "estimate"].nunique() > (0 if len(tables["frontier_sample"]) else 2):
             yield _estimates_plot(str(outcome), rows)
     if len(tables["frontier_sample"]):
         yield _frontier_plot(tables["frontier_sample"])
+    if "balance" in tables and len(tables["balance"]):
+        yield _balance_plot(tables["balance"], estimates[estimates["selected"]].iloc[0])
 
 
 def _estimates_plot(outcome: str, rows: pd.DataFrame) -> Plot:

@@ -83,7 +83,7 @@ class Arms:
             places = {name: place for place, name in enumerate(self.names)}
             ranks = [places.get(arm_name(label), np.nan) for label in found]
         else:
-            ranks = [label if isinstance(label, Real) and label % 1 == 0 else np.nan for label in found]
+            ranks = [float(label) if isinstance(label, Real) and label % 1 == 0 else np.nan for label in found]
         if (unknown := np.isnan(np.array(ranks, dtype=float))).any():
             self.refuse(found[int(unknown.argmax())], int((codes == unknown.argmax()).sum()), role)
         return np.append(np.array(ranks, dtype=np.float64), np.nan)[codes]

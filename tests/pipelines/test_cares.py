@@ -35,6 +35,8 @@ def test_the_template_gives_the_reference_figures_and_accounts_for_them(tmp_path
     for vintage, expected in EXPECTED.items():
         check_figures(revision(study, vintage).tables, expected)
 
+    check_headline(revision(study, FIRST).tables)
+
     again = quasi("run", study, "--data", data)
     assert ("computing" in again.stderr, again.stdout) == (False, first_run.stdout)
 
@@ -46,8 +48,10 @@ def test_the_template_gives_the_reference_figures_and_accounts_for_them(tmp_path
 
     text = assert_report_opens(revision(study).store.report_file(SECOND, 1))
     headline = show(study, "estimates").query("selected and outcome == 'covid_inpatients'").iloc[0]
-    assert f"lower {revision(study).label('covid_inpatients')} by {-headline['estimate']:.3f}" in text
-    assert text.index("input_scale") < text.index("The rule\n")
+    assert f"{headline['estimate']:.3f}" in text
+    for words in ("By facet: dpp >= 0.202", "Robustness:", "Who it is about:"):
+        assert text.index(words) < text.index("The rule\n")
+    assert "estimated to raise" not in text  # each interval holds 0
 
 
 def check_figures(tables, expected):
@@ -65,11 +69,18 @@ def check_figures(tables, expected):
         assert tuple(row[["estimate", "std_error", "n"]]) == pytest.approx(figures, abs=5e-6)
 
 
+def check_headline(tables):
+    row = tables["estimates"].query("selected and outcome == 'covid_inpatients'").iloc[0]
+    figures = row[["estimate", "std_error", "first_stage", "bandwidth", "bias_bandwidth", "n"]]
+    assert list(figures) == pytest.approx([0.6610, 0.9148, 12.9921, 0.46139, 0.76994, 1378], abs=5e-5)
+    assert tables["checks"].query("check == 'joint_balance'")["status"].tolist() == ["pass"]
+
+
 def check_trace(study, data):
     records = json.loads(quasi("trace", study, "--format", "json").stdout)
     files = {(each["vintage"], each["name"]): each["sha256"] for each in records if each["kind"] == "file"}
     used = [*(data / FIRST).glob("CostReport*"), *(data / SECOND).iterdir()]
     assert files == {(file.parent.name, file.name): hashlib.sha256(file.read_bytes()).hexdigest() for file in used}
     explained = quasi("trace", study, "--id", "010001").stdout
-    for words in ("met      dpp >= 0.202", "CostReport_2018_Final.csv", "Number of Beds", "0.7724"):
+    for words in ("met      dpp >= 0.202", "CostReport_2018_Final.csv", "Number of Beds", "0.7724", "that binds"):
         assert words in explained

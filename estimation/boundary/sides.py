@@ -16,7 +16,7 @@ LEAST_DISTINCT = 5
 SIDE_NAMES = ("recommended", "not recommended")
 _HEAPED_BELOW, _HEAPED_REACH = 0.8, 10
 _SAME = 1e-12  # distances that differ by less than this share are one value, apart from rounding
-JUST_PAST = 1 + 1e-8
+JUST_PAST = 1 + float(np.finfo(np.float64).eps) ** 0.5
 
 Pair = Sequence[Floats]
 """A variable's values on the recommended side and on the other, in the sides' order."""

@@ -145,19 +145,21 @@ def _with_length(vectors: Floats, length: Floats) -> Floats:
 
 def _along_line(probe: _Probe, rows: Codes, reach: float) -> tuple[Codes, Floats]:
     """With one input there are two ways to go, so the answer is exact and needs no seed."""
-    radii = reach * (np.arange(1, _POINTS // 2 + 1) / (_POINTS // 2)) ** 2
-    best = np.full(len(probe.own), np.inf)
-    for start in range(0, len(radii), _AT_ONCE // 2):
-        tried = radii[start : start + _AT_ONCE // 2]
-        for way in (1, -1):
-            crossed = probe.differs(rows, np.broadcast_to(way * tried, (1, len(rows), len(tried))))
-            found, first = rows[crossed.any(axis=1)], start + crossed.argmax(axis=1)[crossed.any(axis=1)]
-            inside, across = (way * each[None, first] for each in (np.append(0, radii), radii))
-            offsets = probe.bisect(found, inside, across, _EXACT_HALVINGS)[0]
-            best[found] = np.where(np.abs(offsets) < np.abs(best[found]), offsets, best[found])
-        rows = rows[np.isinf(best[rows])]
-    reached = np.flatnonzero(np.isfinite(best))
-    return reached, best[None, reached]
+    radii = reach * (np.arange(_POINTS // 2 + 1) / (_POINTS // 2)) ** 2
+    ways = np.array([1.0, -1.0])
+    brackets = [(rows[:0], np.empty(0), np.empty(0))]
+    for start in range(1, len(radii), _AT_ONCE // 2):
+        tried = ways[:, None] * radii[start : start + _AT_ONCE // 2]
+        crossed = probe.differs(rows, np.broadcast_to(tried, (1, len(rows), *tried.shape)))
+        found, way = np.nonzero(crossed.any(axis=2))
+        first = start + crossed[found, way].argmax(axis=1)
+        brackets.append((rows[found], ways[way] * radii[first - 1], ways[way] * radii[first]))
+        rows = np.delete(rows, found)
+    rows, inside, across = map(np.concatenate, zip(*brackets, strict=True))
+    offsets = probe.bisect(rows, inside[None], across[None], _EXACT_HALVINGS)[0]
+    nearest_first = np.lexsort((offsets < 0, np.abs(offsets)))
+    rows, first = np.unique(rows[nearest_first], return_index=True)
+    return rows, offsets[None, nearest_first[first]]
 
 
 def _around(probe: _Probe, rows: Codes, dice: _Dice, reach: float) -> tuple[Codes, Floats]:

@@ -8,12 +8,11 @@ import numpy as np
 
 from dagster_quasi.estimation.boundary.density import DensityJump
 from dagster_quasi.estimation.boundary.fit import Boundary, Effect
-from dagster_quasi.estimation.boundary.jump import Jump
 from dagster_quasi.estimation.boundary.sides import Side
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.checks import WEAK_F, complete_rows, few_clusters, p_words
 from dagster_quasi.estimation.inference.normal import two_sided_p
-from dagster_quasi.estimation.inference.sample import Flags, Floats
+from dagster_quasi.estimation.inference.sample import Codes, Floats
 from dagster_quasi.estimation.qps.estimates import Estimate
 from dagster_quasi.estimation.qps.methods import BoundaryMethod, disagreement
 from dagster_quasi.estimation.qps.sample import StudySample
@@ -129,14 +128,14 @@ def size_check(found: Estimate, values: Floats, boundary: Boundary | None) -> Ch
     return Check.verdict("small_frontier", found.outcome, warn=bool(few or rare), value=min(sizes), message=message)
 
 
-def _heaped(side: Side, window: float) -> Flags:
+def _heaped(side: Side, window: float) -> Codes:
     count = side.count(window)
     repeats = np.diff(np.flatnonzero(side.firsts[:count]), append=count)
     padded = np.pad(repeats, 1)
     towering = repeats > np.maximum(
         _HEAP_HEIGHT * np.maximum(padded[:-2], padded[2:]), max(_LEAST_HEAP, _HEAP_SHARE * count)
     )
-    return np.pad(np.repeat(towering, repeats), (0, len(side.rows) - count))
+    return side.rows[:count][np.repeat(towering, repeats)]
 
 
 def heap_check(found: Estimate, values: Floats, boundary: Boundary) -> Check:
@@ -150,13 +149,14 @@ def heap_check(found: Estimate, values: Floats, boundary: Boundary) -> Check:
         )
         return Check("mass_points", subject, "warn", float(fewest), message)
     repeated = any(side.distinct < len(side.rows) - _LEAST_HEAP + 1 for side in sides)
-    heaped = sum(int(_heaped(side, windows.widest).sum()) for side in sides) if repeated else 0
-    if not heaped:
+    on_heaps = np.concatenate([_heaped(side, 2 * windows.widest) for side in sides]) if repeated else np.empty(0, int)
+    if not (heaped := len(on_heaps)):
         return Check("mass_points", subject, "pass", 0.0, "No units are heaped near the boundary.")
     message = f"{heaped:,} units near the boundary lie on heaps."
     try:
-        jump = Jump(sides.ignoring(lambda side: _heaped(side, windows.widest)), windows)
-        without = boundary.effect(values, found.comparison.treatment, jump)
+        # The windows are chosen anew, since a heap that is off the curve bends them too.
+        others = boundary.where(np.bincount(on_heaps, minlength=len(values)) == 0)
+        without = others.effect(values, found.comparison.treatment)
     except NotEstimable:
         return Check("mass_points", subject, "pass", float(heaped), f"{message} Too few lie between them to compare.")
     message += f" Without them the estimate is {without.fit.estimate:.4g} ({without.fit.std_error:.3g})."

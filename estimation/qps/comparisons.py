@@ -71,7 +71,7 @@ def _received(sample: StudySample, arms: Arms, decision: Floats, upper: Floats |
     names = sample.specification
     if names.treatment == "recommended":
         return decision
-    series = sample.load([names.treatment])[names.treatment]
+    series = sample.series(names.treatment)
     if names.treatment != names.recorded and not is_categorical(series):
         return sample.column(names.treatment, "treatment")
     ranks = arms.ranks_of(series, "treatment")
@@ -91,7 +91,7 @@ def pairs_of_arms(sample: StudySample, whole: Comparison) -> Iterator[Comparison
             yield replace(whole, members=sample.usable & (codes == code), contrast=contrast, strata=())
         return
     chances = names.rule.chances(sample.load(names.rule.columns))
-    drawn = arms.ranks_of(sample.load([str(names.recorded)])[names.recorded], "rule.recorded")
+    drawn = arms.ranks_of(sample.series(str(names.recorded)), "rule.recorded")
     for lower, upper in combinations(range(len(chances)), 2):
         if lower and len(chances) > MOST_PAIRED_ARMS:
             return
@@ -109,7 +109,7 @@ def pairs_of_arms(sample: StudySample, whole: Comparison) -> Iterator[Comparison
 
 
 def subgroup_levels(sample: StudySample, name: str) -> tuple[Codes, list[Any]]:
-    codes, levels = sample.facets if name == FACET else level_codes(sample.load([name])[name], "subgroups")
+    codes, levels = sample.facets if name == FACET else level_codes(sample.series(name), "subgroups")
     if len(levels) > MOST_LEVELS:
         raise InputError(
             f"subgroups: {name!r} has {len(levels):,} values, and a study can be split into {MOST_LEVELS} at most. "

@@ -21,7 +21,7 @@ def complier_rows(found: Estimate, boundary: Boundary | None) -> Iterator[dict[s
     """The effect of the treatment on X·D is the compliers' mean of X. Centring both first makes it less noisy."""
     sample = found.method.sample
     names = sample.specification
-    inputs = [name for name in names.rule.inputs[:MOST_INPUTS] if not is_temporal(sample.load([name])[name])]
+    inputs = [name for name in names.rule.inputs[:MOST_INPUTS] if not is_temporal(sample.series(name))]
     jump = None
     if boundary and found.effect and found.effect.windows:
         widest = found.effect.windows.widest

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dagster_quasi.estimation.distances.measure import Distances
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.frames import is_categorical, level_codes
+from dagster_quasi.estimation.frames import is_categorical, level_codes, resolve
 from dagster_quasi.estimation.inference.clustering import Clusters
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling, numeric
 from dagster_quasi.estimation.qps.specification import Specification
@@ -75,6 +75,10 @@ class StudySample:
             probability = recommended = dialect.floats(table["above"]) + 0 * dialect.floats(table["upper"])
         return cls(load, specification, probability, recommended, distances)
 
+    def series(self, name: str) -> pd.Series:
+        frame = self.load([name])
+        return frame[resolve(name, frame.columns, "columns")]
+
     def column(self, name: str, role: str) -> Floats:
         return numeric(self.load([name]), name, role)
 
@@ -105,7 +109,7 @@ class StudySample:
 
     @cached_property
     def _categorical_controls(self) -> list[str]:
-        return [name for name in self.specification.controls if is_categorical(self.load([name])[name])]
+        return [name for name in self.specification.controls if is_categorical(self.series(name))]
 
     @cached_property
     def controls(self) -> dict[str, Floats]:
@@ -122,7 +126,7 @@ class StudySample:
         return {name: self._levels(name, "controls") for name in self._categorical_controls}
 
     def _levels(self, name: str, role: str) -> Codes:
-        codes, levels = level_codes(self.load([name])[name], role)
+        codes, levels = level_codes(self.series(name), role)
         known = (codes >= 0) & ~np.isnan(self.recommended)
         chosen, sizes = np.bincount(codes[known], self.recommended[known]), np.bincount(codes[known])
         if role == "controls" and len(levels) > max(len(codes) / 2, 20):

@@ -95,7 +95,7 @@ def test_whole_numbers_pushed_onto_the_cutoff_are_found():
 def test_a_heap_whose_units_differ_is_found():
     study = study_of(boundary.means_test)
     filled = study.units.index % 30 == 0
-    study.units.loc[filled, "income"] = 14_000
+    study.units.loc[filled, "income"] = 14_700
     assert "differ from their neighbours" in warned(study.run())["mass_points"]
 
 

@@ -27,7 +27,7 @@ def ours(units, **options):
 
 
 def theirs(units, **options):
-    fit = rdrobust(units.y, units.x, **{"vce": "hc3", **options})
+    fit = rdrobust(units.y, units.x, vce="cr3" if "cluster" in options else "hc3", **options)
     return [fit.coef.iloc[2, 0], fit.se.iloc[2, 0], *fit.bws.iloc[:, 0], sum(fit.N_h)]
 
 
@@ -92,10 +92,11 @@ def test_the_papers_estimator_with_fixed_effects_and_two_way_clusters_equals_pyf
         near,
         vcov={"CRV1": "school + year"},
         ssc=pyfixest.ssc(k_adj=False, G_adj=False),
-        fixef_rm="none",
-        fixef_tol=1e-12,
+        demeaner=pyfixest.MapDemeaner(fixef_tol=1e-12),
     )
     found = row(result.tidy(), method="qps_iv")
-    print(found.std_error / fit.se()["d"], len(near), near.school.nunique(), near.year.nunique())
     assert found.estimate == pytest.approx(fit.coef()["d"], abs=1e-8)
-    assert found.std_error == pytest.approx(fit.se()["d"], rel=1e-8)
+    n, k, groups = len(fit.resid()), 3, 40  # the fixed effects lie within clusters, and aren't counted
+    assert found.std_error == pytest.approx(
+        fit.se()["d"] * np.sqrt(groups / (groups - 1) * (n - 1) / (n - k)), rel=1e-8
+    )

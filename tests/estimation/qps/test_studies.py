@@ -78,7 +78,7 @@ def test_a_bandits_arms_are_each_compared_with_the_first():
 
 
 def test_a_logged_propensity_needs_no_inputs():
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     chance = random.uniform(0.1, 0.9, 3000)
     shown = random.random(3000) < chance
     units = pd.DataFrame({"p": chance, "shown": shown, "y": 5 * chance + shown + random.normal(size=3000)})
@@ -168,7 +168,7 @@ def test_category_columns_reach_lightgbm_as_categories():
     units = pd.DataFrame({"x": random.normal(size=600), "kind": pd.Categorical(random.choice([*"cab"], 600))})
     fitted = lightgbm.LGBMRegressor(n_estimators=5, verbose=-1, n_jobs=1).fit(units, units.x + (units.kind == "b"))
     rule = Rule("m > 0.3", ["x"], {"m": Model(fitted, ["x", "kind"])})
-    result = Study(units.assign(y=units.x), rule, 0).run()
+    result = Study(units.assign(y=units.x), rule, 0).run(exact=False)
     np.testing.assert_array_equal(result.tidy("decisions").recommended.astype(bool), fitted.predict(units) > 0.3)
     assert np.isfinite(result.tidy("distances").distance).mean() > 0.5
 

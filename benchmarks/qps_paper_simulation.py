@@ -1,6 +1,6 @@
 """Narita and Yata's simulation (section 5 and appendix D), with both models.
 
-The rule is fixed, so one pool of units is scored once and cached in benchmarks/.cache, which takes several minutes.
+The rule is fixed, so one pool of units is placed and scored once. The scores are cached in benchmarks/.cache.
 Each replication draws its units from the pool without replacement, and all its noise afresh.
 """
 
@@ -8,16 +8,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from qps_tables import print_estimates, print_rejections, rejection_rates
+import pyarrow as pa
 from scipy import special
+from simulation import heading, line, share
 from sklearn.ensemble import RandomForestRegressor
 
 from dagster_quasi.estimation import Model, Rule, quasi_propensity
-from dagster_quasi.estimation.qps.estimator import analyse
-from dagster_quasi.estimation.qps.sample import Ball, Sample, Specification
+from dagster_quasi.estimation.distances.measure import Distances, measure
+from dagster_quasi.estimation.qps.analysis import analyse
+from dagster_quasi.estimation.qps.sample import Ball, StudySample
+from dagster_quasi.estimation.qps.specification import Specification
 
-POOL, UNITS, REPLICATIONS, DRAWS = 50_000, 10_000, 500, 400
-DELTAS = [0.01, 0.05, 0.1, 0.25, 0.5, 1.0]
+POOL, UNITS, REPLICATIONS, DRAWS = 50_000, 10_000, 300, 400
+DELTAS = [0.05, 0.1, 0.25, 0.5, 1.0]
 INPUTS = [f"x{number}" for number in range(1, 101)]
 CACHE = Path(__file__).parent / ".cache" / "qps_paper_scores.parquet"
 
@@ -66,20 +69,18 @@ def pool_scores(pool, rule):
     return scores
 
 
-def replication(pool, scores, model, seed):
+def replication(pool, rule, scores, distances, model, seed):
     random = np.random.default_rng([1, seed])
     rows = np.sort(random.choice(POOL, UNITS, replace=False))
     units = pool.iloc[rows]
     recommended = (random.random(UNITS) < units.probability).to_numpy(dtype=float)
     effect = random.normal(size=UNITS) if model == "A" else units.effect
     treated, outcome = observe(units.untreated, effect, recommended, random)
-    before = units.untreated + random.normal(size=UNITS)
-    specification = Specification(outcomes=["y"], treatment="d", deltas=DELTAS, scales={"x1": 1.0}, balance=["x2", "c"])
-    frame = units.assign(d=treated, y=outcome, c=before)
-    sample = Sample(lambda _: frame, specification, units.probability.to_numpy(), recommended)
-    return analyse(
-        sample, lambda delta: Ball(delta, scores[delta].to_numpy()[rows], scores[2 * delta].to_numpy()[rows])
-    )
+    names = Specification(rule=rule, outcomes=["y"], treatment="d", deltas=DELTAS, scales={})
+    frame, placed = units.assign(d=treated, y=outcome), Distances(distances.table.take(pa.array(rows)), distances.unit)
+    sample = StudySample.of(lambda _: frame, names, units.probability.to_numpy(), recommended, placed)
+    result = analyse(sample, lambda delta: Ball(delta, *(scores[d].to_numpy()[rows] for d in (delta, 2 * delta))))
+    return result.tidy()
 
 
 def complier_effect(variance):
@@ -92,15 +93,18 @@ def main():
     root, level, effect = parameters(random)
     rule, inputs = train_rule(root, level, effect, random), draw_inputs(root, POOL, random)
     scores = pool_scores(inputs, rule)
-    pool = inputs[["x1", "x2"]].assign(untreated=0.75 * inputs @ level, effect=inputs @ effect)
-    pool["probability"] = rule.probability(inputs)
-    rates = {}
+    distances = measure(inputs, rule, lambda searcher: searcher(inputs, inputs.index))
+    pool = inputs.assign(untreated=0.75 * inputs @ level, effect=inputs @ effect, probability=rule.probability(inputs))
     # The paper's target is the compliers' effect in the randomized band, where x1 is all but 0.
     for model, truth in {"A": complier_effect(1), "B": complier_effect(1 - effect[0] ** 2)}.items():
-        results = [replication(pool, scores, model, seed) for seed in range(REPLICATIONS)]
-        print_estimates(f"Model {model}", results, truth)
-        rates[f"Model {model}"] = rejection_rates(results, truth)
-    print_rejections(rates)
+        fits = pd.concat([replication(pool, rule, scores, distances, model, seed) for seed in range(REPLICATIONS)])
+        heading(f"Model {model}, whose effect is {truth:.3f}", "Method", "δ", "Headline", "Bias", "RMSE", "Covers")
+        for (method, delta), rows in fits.query("method != 'qps_reduced_form'").groupby(
+            ["method", "delta"], dropna=False
+        ):
+            error, covers = rows.estimate - truth, (rows.ci_low <= truth) & (truth <= rows.ci_high)
+            figures = f"{error.mean():+.3f}", f"{np.sqrt((error**2).mean()):.3f}", share(covers)
+            line(method, "" if np.isnan(delta) else delta, share(rows.selected), *figures)
 
 
 if __name__ == "__main__":

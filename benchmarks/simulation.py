@@ -1,4 +1,4 @@
-"""What the copula and kink benchmarks share. Importing it makes the tests' simulated designs importable."""
+"""What the benchmarks share. Importing it makes the tests' simulated designs importable."""
 
 import sys
 from pathlib import Path

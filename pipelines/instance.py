@@ -63,7 +63,7 @@ def _create(home: Path) -> None:
 
 def open_instance(project: Project) -> dg.DagsterInstance:
     instance = dg.DagsterInstance.from_config(str(instance_home(project)))
-    _close_abandoned_runs(instance)
+    close_abandoned_runs(instance)
     return instance
 
 
@@ -71,7 +71,7 @@ def process_tags() -> dict[str, str]:
     return {PROCESS_TAG: f"{socket.gethostname()}:{os.getpid()}"}
 
 
-def _close_abandoned_runs(instance: dg.DagsterInstance) -> None:
+def close_abandoned_runs(instance: dg.DagsterInstance) -> None:
     """A killed `quasi run` leaves its run marked as started, which would hold a place in the queue for ever."""
     for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
         host, _, process = run.tags.get(PROCESS_TAG, "").rpartition(":")

@@ -42,7 +42,7 @@ def _without_addresses(comments: str) -> str:
     return re.sub(r"([\w+]+://)(?:[^/\s]*@)?([^/?#\s]*)\S*", rf"\1\2/{HIDDEN}", comments)
 
 
-def _at(node: yaml.Node, path: list[str]) -> Iterator[yaml.ScalarNode]:
+def _at(node: yaml.Node | None, path: list[str]) -> Iterator[yaml.ScalarNode]:
     if isinstance(node, yaml.SequenceNode):
         for item in node.value:
             yield from _at(item, path)

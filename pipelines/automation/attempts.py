@@ -12,7 +12,7 @@ PARTITION_TAG, PRIORITY_TAG = "dagster/partition", "dagster/priority"
 class Attempt:
     number: int  # rises with each run of the instance
     run_id: str
-    outcome: Literal["running", "success", "cancelled", "bad input", "fault"]
+    outcome: Literal["not launched", "running", "success", "cancelled", "bad input", "fault"]
     ended: float = 0
     reason: str = ""  # fit for a log
     gate: str = ""
@@ -23,11 +23,18 @@ def latest_run(instance: dg.DagsterInstance, job: str, vintage: str) -> dg.RunRe
     return next(iter(instance.get_run_records(dg.RunsFilter(job_name=job, tags={PARTITION_TAG: vintage}), 1)), None)
 
 
+def is_waiting(run: dg.DagsterRun) -> bool:
+    """Say whether a run of the sensor or the schedule, which is of the whole study, is still in the queue."""
+    return run.status == dg.DagsterRunStatus.QUEUED and PRIORITY_TAG in run.tags
+
+
 def latest_attempt(instance: dg.DagsterInstance, job: str, vintage: str) -> Attempt | None:
     record = latest_run(instance, job, vintage)
     if record is None:
         return None
     run, number = record.dagster_run, record.storage_id
+    if run.status == dg.DagsterRunStatus.NOT_STARTED:
+        return Attempt(number, run.run_id, "not launched")
     if not run.is_finished:
         return Attempt(number, run.run_id, "running")
     if not run.is_failure:

@@ -12,9 +12,10 @@ from dagster_quasi.assets.resources import partitions_name
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.vintages.snapshot import is_published
 from dagster_quasi.pipelines.automation.alerts import alert_failure, send_waiting
-from dagster_quasi.pipelines.automation.attempts import Attempt, latest_attempt, latest_run, run_request
+from dagster_quasi.pipelines.automation.attempts import Attempt, is_waiting, latest_attempt, latest_run, run_request
 from dagster_quasi.pipelines.automation.export import is_exported
 from dagster_quasi.pipelines.automation.watching import Inputs
+from dagster_quasi.pipelines.instance import close_abandoned_runs
 
 TICK_SECONDS = 30  # Dagster ends a tick after 60, and then keeps nothing of it
 LAUNCH_SECONDS = 600  # after which a run that never appeared is asked for again
@@ -51,8 +52,9 @@ def vintage_sensor(project: Project, job: Any, run_config: dict[str, Any] | None
             send_waiting(tick.inputs.project, context.log.warning, older_than=options.retry)
         except Exception as error:
             return dg.SkipReason(_told(error, project))
+        close_abandoned_runs(context.instance)
         watched, known = json.loads(context.cursor or "{}"), {field.name for field in fields(_State)}
-        states, requests, present = {}, [], []
+        states, requests, present = {}, [], list[str]()
         reasons: dict[str, list[str]] = {}
         for age, vintage in enumerate(reversed(tick.inputs.vintages)):
             state = states[vintage] = _State(**{k: v for k, v in watched.get(vintage, {}).items() if k in known})
@@ -128,16 +130,19 @@ class _Tick:
     def _ask(self, vintage: str, state: _State) -> str | None:
         last = latest_run(self._context.instance, self._job, vintage)
         state.asked_at, state.after = time.time(), last.storage_id if last else 0
+        if last and is_waiting(last.dagster_run):  # it will take the inputs as they are when it starts
+            state.after -= 1
+            return "a run is queued"
         return None
 
     def _follow(self, vintage: str, state: _State) -> str | None:
         """See what became of the run that was asked for."""
         attempt = self._attempt(vintage, state)
-        if attempt is None:
+        if attempt is None or attempt.outcome == "not launched":
             lost = time.time() - state.asked_at > LAUNCH_SECONDS
             return self._ask(vintage, state) if lost else "a run has been asked for"
         if attempt.outcome == "running":
-            return "a run is queued or under way"
+            return "a run is queued or under way. If its machine is gone, terminate it, and launch it again"
         if attempt.outcome == "cancelled":
             return "the last run was cancelled. Launch it again, or change its files"
         if attempt.outcome == "success":

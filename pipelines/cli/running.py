@@ -101,6 +101,7 @@ def ui(
 
     from dagster_quasi.assets.guards import PUBLISH_FROM_DEV
     from dagster_quasi.assets.study.loading import load_study
+    from dagster_quasi.pipelines.automation.recovery import WORKSPACE, close_runs_of_dead_server
     from dagster_quasi.pipelines.definitions import project_definitions
     from dagster_quasi.pipelines.instance import instance_home, open_instance
 
@@ -111,6 +112,7 @@ def ui(
     except OSError as error:
         raise InputError(f"--port: {port} can't be used ({error.strerror}). Choose another.") from None
     with open_instance(project) as instance:
+        close_runs_of_dead_server(instance, instance_home(project))
         # In a bucket that another deployment publishes to, this one only looks.
         latest = [project.store.latest(vintage) for vintage in project.store.vintages()]
         is_ours = not latest or any(each and instance.get_run_by_id(each.run_id or "") for each in latest)
@@ -124,7 +126,7 @@ def ui(
     }
     environment = os.environ | {name: str(value or "") for name, value in settings.items()}
     tell(f"Dagster is starting at http://127.0.0.1:{port}. Stop it with Ctrl-C.")
-    location = ["-m", "dagster_quasi.pipelines.workspace", "--working-directory", str(project.file.parent)]
+    location = ["-m", WORKSPACE, "--working-directory", str(project.file.parent)]
     command = [sys.executable, "-P", "-m", "dagster", "dev", *location, "--host", "127.0.0.1", "--port", str(port)]
     _hand_over(command, environment)
 

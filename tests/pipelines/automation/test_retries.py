@@ -7,6 +7,7 @@ import pytest
 
 from dagster_quasi import study_definitions
 from dagster_quasi.pipelines.automation import sensor
+from dagster_quasi.pipelines.automation.recovery import WORKSPACE, close_runs_of_dead_server
 from support.pipeline import edit, put, revision, small_study, units
 from support.servers import web_server
 
@@ -57,6 +58,21 @@ def test_a_killed_run_is_told_of_and_tried_again_after_longer_and_longer(tmp_pat
                     assert daemon.tick() == expected
                 assert expected or "v1: the last run failed, and will be tried again in" in daemon.said
     assert ["vintage v1 failed" in post["text"] for post in slack.posts] == [True, True]
+
+
+def test_runs_that_died_with_the_server_are_closed_but_not_those_of_a_live_one(tmp_path):
+    job = study_definitions(small_study(tmp_path / "study")).resolve_job_def("test_job")
+    with dg.DagsterInstance.from_config(str(tmp_path)) as instance:
+
+        def start(location):
+            tags, status = {"dagster/code_location": location}, dg.DagsterRunStatus.STARTED
+            return instance.create_run_for_job(job, tags=tags, status=status).run_id
+
+        runs = [start(WORKSPACE), start("another")]
+        close_runs_of_dead_server(instance, tmp_path)
+        runs.append(start(WORKSPACE))
+        close_runs_of_dead_server(instance, tmp_path)
+        assert [instance.get_run_by_id(run).is_failure for run in runs] == [True, False, False]
 
 
 def test_bad_input_is_explained_and_old_definitions_run_once_reloaded(tmp_path, instance):

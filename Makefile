@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Setuptools warns that a folder could shadow the package. Ours install under `dagster_quasi`, so none can.
 INSTALL := PYTHONWARNINGS='ignore:Editable installation' $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-system test-all lint bench
+.PHONY: demo test test-system test-all lint bench docs docs-serve docs-refresh
 
 demo: .venv/.core
 	$(BIN)/quasi demo
@@ -30,6 +30,16 @@ WHICH ?= *_speed
 bench: .venv/.dev
 	@for script in benchmarks/$(WHICH).py; do echo "## $$script"; $(BIN)/python $$script || exit 1; done
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
+docs-serve: .venv/.docs
+	$(BIN)/mkdocs serve
+
+# Runs the tutorial, and rewrites the outputs and pictures that the manual shows.
+docs-refresh: .venv/.dev
+	$(BIN)/python docs/refresh.py --pictures
+
 # Dagster's packages pin each other. If one is released ahead of the rest, an older pip searches for many minutes.
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -38,6 +48,10 @@ $(BIN)/python:
 .venv/.core: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable .
 	touch $@
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[docs]'
+	touch $@ .venv/.core
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
@@ -50,4 +64,4 @@ SITE := -c 'import site; print(site.getsitepackages()[0])'
 	$(BIN)/python -m venv --clear --without-pip .venv/dbt
 	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE))')" > "$$(.venv/dbt/bin/python $(SITE))/shared.pth"
 	.venv/dbt/bin/python -m pip install --quiet --no-warn-conflicts dagster-dbt dbt-duckdb 'dbt-core<1.12'
-	touch $@
+	touch $@ .venv/.docs

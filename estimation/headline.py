@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 _SHOWN = ["outcome", "method", "contrast", "estimate", "std_error", "ci_low", "ci_high", "p_value", "n"]
+_ENTRIES = "Each has an entry under its name in docs/checks.md."
 
 
 class Summary(str):
@@ -31,6 +32,6 @@ def summarize(
         columns = [name for name in shown if name == "estimate" or rows[name].notna().any()]
         parts.append(rows[columns].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     listed = [f"- {check} ({subject}): {message}" for check, subject, message in warnings]
-    parts.append("\n".join(["Warnings:", *listed]) if listed else "No warnings.")
+    parts.append("\n".join(["Warnings:", *listed, _ENTRIES]) if listed else "No warnings.")
     parts.append(f"Tables for tidy(): {', '.join([*tables, 'checks'])}.")
     return Summary("\n\n".join(parts))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dagster_quasi.pipelines.cli.common import DataOption, ResultsOption, StudyArgument, tell
+from dagster_quasi.pipelines.cli.common import DataOption, ResultsOption, StudyArgument, tell, tell_warning
 
 
 class Format(StrEnum):
@@ -26,7 +26,6 @@ def check(
     from dagster_quasi.assets.study.loading import load_study
     from dagster_quasi.assets.vintages.folders import list_vintages
     from dagster_quasi.pipelines.display.records import write_json
-    from dagster_quasi.pipelines.display.terminal import paragraph
 
     project = load_study(study, data=data, results=results)
     vintage = vintage or list_vintages(project)[-1]
@@ -42,7 +41,7 @@ def check(
             elif sources:
                 print("\n\n".join(map(_source_text, sources)))
             for warning in trial.warnings:
-                tell(f"Warning: {warning.check}\n{paragraph(warning.message, '  ')}")
+                tell_warning(warning.check, warning.message)
     tell(f"The study fits vintage {vintage}: {units:,} units, {len(trial.warnings)} warning(s). Nothing was stored.")
 
 

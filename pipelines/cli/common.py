@@ -38,6 +38,12 @@ def tell(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
 
+def tell_warning(check: str, message: str, subjects: str = "") -> None:
+    from dagster_quasi.pipelines.display.terminal import paragraph
+
+    tell(f"Warning: {check}{subjects}\n{paragraph(message, '  ')}\n  See `{check}` in docs/checks.md.")
+
+
 def is_interruption(error: BaseException | None) -> bool:
     """DuckDB, Dagster and imports each turn Ctrl-C into an error of their own."""
     names = ("KeyboardInterrupt", "InterruptException", "DagsterExecutionInterruptedError")

@@ -8,8 +8,7 @@ from dagster_quasi.assets.vintages.revisions import Revision, open_revision
 from dagster_quasi.assets.vintages.snapshot import plan_snapshot
 from dagster_quasi.pipelines.automation.alerts import alerting, send_waiting
 from dagster_quasi.pipelines.automation.export import export
-from dagster_quasi.pipelines.cli.common import fail, is_interruption, tell
-from dagster_quasi.pipelines.display.terminal import paragraph
+from dagster_quasi.pipelines.cli.common import fail, is_interruption, tell, tell_warning
 
 
 def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) -> tuple[list[Revision], int]:
@@ -60,6 +59,6 @@ def tell_warnings(revision: Revision, study: object) -> None:
     for check, group in warnings.groupby("check", sort=False):
         first, more = group.iloc[0], f", and {len(group) - 1} more" if len(group) > 1 else ""
         subjects = f" ({first['subject']}{more})" if first["subject"] else ""
-        tell(f"Warning: {check}{subjects}\n{paragraph(first['message'], '  ')}")
+        tell_warning(str(check), first["message"], subjects)
     if len(warnings):
         tell(f"All {len(warnings)} warning(s): quasi show {shlex.quote(str(study))} checks")

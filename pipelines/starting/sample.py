@@ -16,11 +16,11 @@ def releases() -> dict[str, pd.DataFrame]:
     """The second release adds late applicants, corrects some earnings, and has a code for those that are unknown."""
     random, n = np.random.default_rng(0), EARLY + LATE
     ability, background, luck = random.normal(size=(3, n))
-    score = (58 + 10 * ability + 3 * background + random.normal(0, 4, n)).round(1)
+    exam = (58 + 10 * ability + 3 * background + random.normal(0, 4, n)).round(1)
     income = (40_000 * np.exp(0.3 * background + random.normal(0, 0.3, n))).round().astype(int)
-    offered = (score >= 60) & (income <= 45_000)
+    offered = (exam >= 60) & (income <= 45_000)
     earnings = (30_000 + 1500 * ability + 500 * background + EFFECT * offered + 1500 * luck).round().astype(int)
-    second = pd.DataFrame({"applicant": np.arange(1, n + 1), "score": score, "income": income, "earnings": earnings})
+    second = pd.DataFrame({"applicant": np.arange(1, n + 1), "exam": exam, "income": income, "earnings": earnings})
     first = second[:EARLY].copy()
     first["earnings"] += (random.normal(0, 1000, EARLY) * (random.random(EARLY) < 0.2)).round().astype(int)
     second.loc[EARLY + random.choice(LATE, 60, replace=False), "earnings"] = UNKNOWN

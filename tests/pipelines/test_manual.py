@@ -1,19 +1,25 @@
-"""The README and the tutorial, run as they are written, and every template."""
+"""The manual, run as it is written, and every template. `test_wheel.py` runs the first tutorial."""
 
+import ast
 import os
 import re
 import shlex
 import shutil
 import subprocess
 
+import numpy as np
+import pandas as pd
 import pytest
+import yaml
 
 from dagster_quasi.assets.study.loading import load_study
+from dagster_quasi.assets.study.plugins import FORMATS
 from dagster_quasi.pipelines.report.page import Report
+from dagster_quasi.pipelines.starting.sample import EFFECT
 from dagster_quasi.pipelines.templates import template_names, write_template
 from support.interface import column_lines, released
 from support.pipeline import assert_report_opens, background, free_port, is_listening, revision, wait_for
-from support.studies import BIN, REPOSITORY, copy_project, run_study
+from support.studies import BIN, FOLDERS, REPOSITORY, copy_project, run_study
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
@@ -55,19 +61,19 @@ def test_the_readme(tmp_path):
     assert "covers it" in printed["make demo"]
     assert " passed" in printed["make test"]
     assert (site / "dagster_quasi" / "pipelines" / "cli").is_dir()
-    assert "The data are generated" in (tmp_path / "report.html").read_text()
+    assert " ".join(blocks("README.md", "text")[0].split()) in (tmp_path / "report.html").read_text()
     (study_file,) = blocks("README.md", "yaml")
-    (tmp_path / "my-study" / "study.yaml").write_text(study_file)
-    headline = run_study(tmp_path / "my-study")["estimates"].query("selected").iloc[0]
-    assert headline["ci_low"] < 2 < headline["ci_high"]
+    assert yaml.safe_load(study_file) == yaml.safe_load((tmp_path / "grants" / "study.yaml").read_text())
+    headline = revision(tmp_path / "grants").tables["estimates"].query("selected").iloc[0]
+    assert headline["ci_low"] < EFFECT < headline["ci_high"]
 
 
 @pytest.mark.system
-def test_the_tutorial(tmp_path, reference_data):
+def test_the_hospital_tutorial(tmp_path, reference_data):
     (tmp_path / "Downloads").mkdir()
     for file in (reference_data / "hospitals").glob("*/*"):
         shutil.copyfile(file, tmp_path / "Downloads" / file.name)
-    follow("docs/tutorial.md", tmp_path)
+    follow("docs/hospital-tutorial.md", tmp_path)
     latest = revision(tmp_path / "cares")
     assert (latest.manifest.label, latest.study.designs["qps"].scale) == ("2022-09-30@2", "iqr")
     assert r"\toprule" in (tmp_path / "estimates.tex").read_text()
@@ -100,3 +106,46 @@ def test_the_python_page(tmp_path, monkeypatch):
     exec(blocks("docs/python.md", "python")[0], names)
     assert names["headline"]["ci_low"].item() < 2 < names["headline"]["ci_high"].item()
     assert (tmp_path / "effects.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_call_beside_rdrobusts_gives_its_estimate():
+    x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    names = {"frame": pd.DataFrame({"x": 50 + 10 * x, "y": np.sin(x) + (x >= 0) + noise})}
+    exec("".join(blocks("docs/coming-from.md", "python")), names)
+    ours, theirs = names["ours"].tidy().query("selected").iloc[0], names["theirs"]
+    expected = [*theirs.ci.loc["Robust"], theirs.bws.loc["h", "left"]]
+    assert [ours["ci_low"], ours["ci_high"], ours["bandwidth"]] == pytest.approx(expected, rel=1e-4)
+
+
+def made_checks():
+    """Return the names that formats declare, that a list of checks holds, or that a `Check` is made with."""
+    found = {name for kind in FORMATS.values() for name in kind.check_names}
+    for file in (file for folder in FOLDERS for file in (REPOSITORY / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            named = []
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("Check", "Check.verdict"):
+                named = node.args[:1]
+            elif isinstance(node, ast.Assign) and ast.unparse(node.targets[0]).endswith("CHECKS"):
+                named = ast.walk(node.value)
+            found |= {each.value for each in named if isinstance(each, ast.Constant)}
+    return found
+
+
+def test_every_check_has_an_entry_and_every_entry_a_check():
+    cells = re.findall(r"^\| (`.*?) \|", (REPOSITORY / "docs" / "checks.md").read_text(), re.MULTILINE)
+    entries = re.findall(r"`(\w+)`", " ".join(cells))
+    assert sorted(entries) == sorted(made_checks())
+
+
+def test_the_manual_stays_short():
+    words = {page.name: len(page.read_text().split()) for page in PAGES}
+    assert words["README.md"] + words["tutorial.md"] + words["concepts.md"] < 2500
+    assert sum(words.values()) <= 22_000
+
+
+@pytest.mark.system
+def test_the_site_builds_with_no_broken_link_and_finds_a_docstring(tmp_path):
+    build = [BIN / "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(build, cwd=REPOSITORY, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "One row a unit, identified by the index" in (tmp_path / "search" / "search_index.json").read_text()

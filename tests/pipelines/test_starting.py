@@ -85,3 +85,10 @@ def test_the_schema_accepts_every_shipped_study_and_finds_a_misspelt_key():
     assert validator.is_valid(kink | {"outcomes": "y", "designs": {"qps": None, "own": {"type": "copula"}}})
     for wrong in ({"outcome": "y"}, {"designs": {"qps": {"delta": 1}}}, {"sources": {"a": {"file": "a.csv"}}}):
         assert not validator.is_valid(kink | wrong)
+
+
+def test_the_sample_overwrites_nothing(tmp_path):
+    (tmp_path / "update.csv").write_text("mine")
+    with pytest.raises(InputError, match="already exists"):
+        CliRunner().invoke(app, ["sample", str(tmp_path)], catch_exceptions=False)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"update.csv": "mine"}

@@ -1,6 +1,7 @@
 """The built wheel, used from outside the checkout."""
 
 import os
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -52,6 +53,11 @@ def test_the_wheel_holds_every_file(installed):
 
     assert files(installed / "dagster_quasi") == files(REPOSITORY)
     assert (installed / "dagster_quasi" / "py.typed").exists()
+
+
+@pytest.mark.system
+def test_the_first_tutorial_prints_what_the_manual_shows(installed, tmp_path):
+    run(shlex.join([sys.executable, str(REPOSITORY / "docs" / "refresh.py"), "--check"]), installed, tmp_path)
 
 
 @pytest.mark.system

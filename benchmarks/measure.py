@@ -16,13 +16,18 @@ def best_time(function, repeats=3):
 
 
 def _measured(function, arguments):
-    seconds = best_time(lambda: function(*arguments), repeats=1)
+    start = time.perf_counter()
+    timed = function(*arguments)
+    seconds = timed if isinstance(timed, float) else time.perf_counter() - start
     # VmHWM belongs to this process alone; getrusage would carry over the parent's peak.
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return seconds, int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
 def in_fresh_process(function, *arguments):
-    """Call a module-level function in a new process, and return its seconds and the peak resident gigabytes."""
+    """Call a module-level function in a new process, and return its seconds and the peak resident gigabytes.
+
+    A function that times a part of itself returns those seconds.
+    """
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_measured, (function, arguments))

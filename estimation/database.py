@@ -35,6 +35,10 @@ def _budget(threads: str | None, memory_limit: str | None) -> tuple[int, int]:
     return max(1, min(count, int(memory // LEAST_A_THREAD))), int(memory)
 
 
+def thread_count() -> int:
+    return _budget(os.environ.get("QUASI_THREADS"), os.environ.get("QUASI_MEMORY_LIMIT"))[0]
+
+
 def connect(*, spill: Path | None = None, threads: int | None = None, memory_limit: str | None = None) -> Connection:
     """Open a private in-memory database. `QUASI_THREADS` and `QUASI_MEMORY_LIMIT` set the defaults.
 

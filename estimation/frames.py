@@ -101,6 +101,6 @@ def with_ids(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     for level, name in enumerate(index.names):
         label = str(name) if name is not None else "id" if index.nlevels == 1 else f"id_{level}"
         ids = pd.Series(index.get_level_values(level))
-        values = pd.concat([ids] * repeats, ignore_index=True).array if repeats > 1 else ids.array
-        table.insert(level, f"id_{label}" if label in table.columns else label, values)
+        values = pd.concat([ids] * repeats, ignore_index=True) if repeats > 1 else ids
+        table.insert(level, f"id_{label}" if label in table.columns else label, values.set_axis(table.index))
     return table

@@ -57,9 +57,7 @@ class Boundary:
         pilot = self.sides.pilot
         if self.bandwidth is not None:
             return Windows(self.bandwidth, self.bandwidth)
-        values = self.values(outcome, self.adjustment)
-        for each in values:
-            each -= each[0]
+        values = [each - each[0] for each in self.values(outcome, self.adjustment)]
         return choose_windows(self.sides, values, pilot)
 
     def effect(
@@ -84,7 +82,7 @@ class Boundary:
             rows, weights = costly.rows, costly.carried(np.concatenate(padded))
         else:
             rows, weights = jump.rows, np.concatenate(jump.weights)
-        terms, sizes = np.zeros((len(rows), 2), order="F"), [1.0, 1.0]
+        terms, sizes = np.zeros((len(rows), 1 if treatment is None else 2), order="F"), [1.0, 1.0]
         for place, (column, tolerance) in enumerate([(outcome, noiseless), (treatment, COLLINEAR)]):
             if column is None:
                 continue
@@ -94,8 +92,8 @@ class Boundary:
                 continue
             values = adjustment.applied(column, jump.windows.widest) if adjustment else raw
             errors = costly.errors(column) if costly else jump.errors(values)
-            sizes[place], negligible = jump.size(values), tolerance * np.concatenate(raw).std()
-            if errors.std() > negligible:
+            sizes[place], negligible = jump.size(values), tolerance * _deviation(*raw)
+            if _deviation(errors) > negligible:
                 np.multiply(weights, errors, out=terms[:, place])
             elif abs(sizes[place]) <= negligible:
                 sizes[place] = 0.0
@@ -108,3 +106,10 @@ class Boundary:
         dropped = tuple(adjustment.dropped_controls) if adjustment else ()
         used = sum(jump.sides.counts(jump.windows.line))
         return Effect(replace(fit, n=used, dropped_controls=dropped), rows, jump.windows)
+
+
+def _deviation(*parts: Floats) -> float:
+    """Return the standard deviation of all the values, without joining them."""
+    count = sum(map(len, parts))
+    mean = sum(part.sum() for part in parts) / count
+    return float(np.sqrt(sum(centred @ centred for centred in (part - mean for part in parts)) / count))

@@ -1,8 +1,9 @@
 """The units on each side of a boundary, nearest first, so that any window is a prefix."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,7 @@ class Sides:
     above: Side
     below: Side
     clusters: Clusters
+    _gathered: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, distance: Floats, above: Flags, used: Flags, weights: Floats | None, clusters: Clusters) -> "Sides":
@@ -102,7 +104,13 @@ class Sides:
         )
 
     def values(self, column: Floats, window: float = np.inf) -> Pair:
-        return [column[side.rows[: side.count(window)]] for side in self]
+        """Callers share the arrays, and must not change them: the last are kept, since gathering is slow."""
+        counts = [side.count(window) for side in self]
+        if self._gathered.get("column") is not column or self._gathered["window"] < window:
+            self._gathered.clear()
+            found = [column.take(side.rows[:count]) for side, count in zip(self, counts, strict=True)]
+            self._gathered.update(column=column, window=window, values=found)
+        return [each[:count] for each, count in zip(self._gathered["values"], counts, strict=True)]
 
     def rows(self, window: float) -> Codes:
         return np.concatenate([side.rows[: side.count(window)] for side in self])

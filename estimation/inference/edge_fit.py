@@ -9,7 +9,7 @@ from dagster_quasi.estimation.inference.local_polynomial import solve_local
 from dagster_quasi.estimation.inference.sample import Floats
 
 _MOST_LEVERAGE = 1 - 1e-8
-_CACHED = 16_384  # arrays of this length stay in the processor's cache
+_CACHED = 10_000  # arrays of this length stay in the processor's cache, and BLAS starts no threads for them
 
 
 class EdgeFit:
@@ -54,12 +54,14 @@ class EdgeFit:
         by_power = np.bincount((orders[:, None] + orders).ravel(), self._inverse.ravel())
         leverage = evaluate_polynomial(by_power.astype(np.float64), self._u)
         leverage *= self.kernel
-        return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE, out=leverage))
+        np.subtract(1, np.minimum(leverage, _MOST_LEVERAGE, out=leverage), out=leverage)
+        return np.reciprocal(leverage, out=leverage)
 
     def errors(self, values: Floats, count: int = 0) -> Floats:
         """Return HC3's residuals, each over 1 less its leverage. A larger `count` carries them past the window."""
         count = max(count, self.count)
-        errors = values[:count] - evaluate_polynomial(self.coefficients(values), self._distances[:count])
+        errors = evaluate_polynomial(-self.coefficients(values), self._distances[:count])
+        errors += values[:count]
         errors[: self.count] *= self._inflation
         return errors
 
@@ -68,20 +70,26 @@ def power_sums(weights: Floats, u: Floats, highest: int) -> Floats:
     """Return Σw, Σw·u, ..., Σw·u^highest."""
     sums = np.zeros(highest + 1)
     for start in range(0, len(u), _CACHED):
-        term, part = weights[start : start + _CACHED].copy(), u[start : start + _CACHED]
+        term, part = weights[start : start + _CACHED], u[start : start + _CACHED]
         sums[0] += term.sum()
-        for power in range(1, highest + 1):
-            term *= part
-            sums[power] += term.sum()
+        square = part * part if highest > 1 else part
+        for power in range(1, highest + 1, 2):  # a dot product costs less than a product and a sum
+            if power > 1:
+                term = term * square
+            sums[power] += term @ part
+            if power < highest:
+                sums[power + 1] += term @ square
     return sums
 
 
 def evaluate_polynomial(coefficients: Floats, u: Floats) -> Floats:
     """Evaluate one polynomial, given from its constant up."""
-    values = np.full(len(u), coefficients[-1])
+    values = np.empty(len(u))
     for start in range(0, len(u), _CACHED):
         value, part = values[start : start + _CACHED], u[start : start + _CACHED]
-        for coefficient in coefficients[-2::-1]:
-            value *= part
+        np.multiply(part, coefficients[-1] if len(coefficients) > 1 else 0.0, out=value)
+        for coefficient in coefficients[-2:0:-1]:
             value += coefficient
+            value *= part
+        value += coefficients[0]
     return values

@@ -26,8 +26,10 @@ class Projection:
         self, n: int, controls: Sequence[Floats] = (), weights: Floats | None = None, effects: Sequence[Codes] = ()
     ) -> None:
         self.effects = FixedEffects(effects, weights) if effects else None
-        self.root = np.ones(n) if weights is None else np.sqrt(weights / weights.mean())
-        self.basis = [self.root / np.linalg.norm(self.root)]
+        # Without weights these hold one number, and take no memory.
+        self.root = np.broadcast_to(1.0, n) if weights is None else np.sqrt(weights / weights.mean())
+        self.basis = [np.broadcast_to(n**-0.5, n) if weights is None else self.root / np.sqrt(n)]
+        self._weighted = weights is not None
         self.dropped: list[int] = []  # positions of the controls that earlier ones explain
         for position, control in enumerate(controls):
             left = self.residual(control)
@@ -38,18 +40,31 @@ class Projection:
 
     def residual(self, values: Floats) -> Floats:
         """Return what the controls leave of `values`: exactly 0 if they explain it to rounding error."""
-        left = values * self.root
-        size = np.linalg.norm(left)
-        left -= self.basis[0] * (self.basis[0] @ left)
-        spread = np.linalg.norm(left)
+        level, left = self._centred(values * self.root if self._weighted else values)
+        length = spread = np.linalg.norm(left)
+        size = np.hypot(level, spread)
         if self.effects:
             left = self.effects.residual(left / self.root) * self.root
-        for _ in range(2):  # the second pass of Gram–Schmidt restores orthogonality lost to rounding
-            for direction in self.basis:
+        # Gram–Schmidt loses orthogonality to rounding only where a pass removes most of the length.
+        for again in (False, True):
+            if again and not self.effects and length > 1e-3 * size:
+                break
+            if again:
+                left = self._centred(left)[1]
+            for direction in self.basis[1:]:
                 left -= direction * (direction @ left)
-        if np.linalg.norm(left) <= max(COLLINEAR * spread, 1e-13 * size):
+            length = np.linalg.norm(left) if again or len(self.basis) > 1 else length
+        if length <= max(COLLINEAR * spread, 1e-13 * size):
             left[:] = 0
         return left
+
+    def _centred(self, scaled: Floats) -> tuple[float, Floats]:
+        """Return the length of the constant's part, and a new array without it."""
+        if self._weighted:
+            level = float(self.basis[0] @ scaled)
+            return level, scaled - level * self.basis[0]
+        mean = scaled.mean()
+        return float(mean * np.sqrt(len(scaled))), scaled - mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +77,7 @@ class IVFit:
     covariance: Floats
     n: int
     dropped_controls: tuple[int, ...]
-    influence: Floats | None = None  # each unit's term in the estimate's error, where it is kept
+    influence: Floats | None = None  # each unit's term in the estimate's error
 
     @property
     def first_stage_se(self) -> float:
@@ -98,67 +113,87 @@ class IVFit:
         return row
 
 
-def instrumental_fit(
-    outcome: Floats,
-    treatment: Floats,
-    instrument: Floats | None = None,
-    controls: Sequence[Floats] = (),
-    *,
-    weights: Floats | None = None,
-    clusters: Codes | Clusters | None = None,
-    effects: Sequence[Codes] = (),
-    keep_influence: bool = False,
-) -> IVFit:
-    """Regress on a constant, the treatment and the controls; with no `instrument`, by least squares.
+class InstrumentalDesign:
+    """A regression on a constant, the treatment and the controls, for any outcome; with no `instrument`, least squares.
 
     Rows must be complete. Errors are HC0, or clustered with the factor G/(G − 1)·(n − 1)/(n − k), where G counts
     the clusters of the way that has fewest. With fixed `effects`, unclustered errors get n/(n − k). Then k counts the
     levels that aren't nested in clusters, and neither n nor k counts a unit that is alone in its level.
     """
-    n = len(outcome)
-    if n == 0:
-        raise NotEstimable("no unit has all the values that it needs")
-    if not isinstance(clusters, Clusters):
-        clusters = Clusters(() if clusters is None else (clusters,))
-    projection = Projection(n, controls, weights, effects)
-    alone, levels = projection.effects.degrees(clusters) if projection.effects else (0, 0)
-    telling, k = n - alone, len(projection.basis) + 1 + levels
-    if telling <= k:
-        raise NotEstimable(f"{n} units are too few for {k + alone} coefficients")
-    y, d = projection.residual(outcome), projection.residual(treatment)
-    z = d if instrument is None else projection.residual(instrument)
-    for name, values in (("treatment", d), ("instrument", z)):
-        if not values.any():
-            raise NotEstimable(f"the {name} doesn't vary among the {n:,} units, given the controls")
-    zz, zd = z @ z, z @ d
-    if abs(zd) <= 1e-12 * np.sqrt(zz * (d @ d)):
-        raise NotEstimable("the instrument doesn't move the treatment at all")
-    first_stage, reduced_form = zd / zz, (z @ y) / zz
-    first_residual = d - first_stage * z
-    if np.linalg.norm(first_residual) <= COLLINEAR * np.linalg.norm(d):
-        first_residual[:] = 0
-    y -= reduced_form * z
-    scores = np.array([y, first_residual]).T
-    del y, first_residual  # a panel can have tens of millions of rows
-    scores *= (z / zz)[:, None]
-    if clusters.ways:
-        if (groups := clusters.fewest) < 2:
-            raise NotEstimable("all its units are in one cluster")
-        scores *= np.sqrt(groups / (groups - 1) * (telling - 1) / (telling - k))
-    elif effects:
-        scores *= np.sqrt(telling / (telling - k))
-    fit = ratio_fit(float(reduced_form), float(first_stage), scores, clusters)
-    return replace(fit, dropped_controls=tuple(projection.dropped), influence=fit.influence if keep_influence else None)
+
+    def __init__(
+        self,
+        treatment: Floats,
+        instrument: Floats | None = None,
+        controls: Sequence[Floats] = (),
+        *,
+        weights: Floats | None = None,
+        clusters: Codes | Clusters | None = None,
+        effects: Sequence[Codes] = (),
+    ) -> None:
+        n = len(treatment)
+        if n == 0:
+            raise NotEstimable("no unit has all the values that it needs")
+        if not isinstance(clusters, Clusters):
+            clusters = Clusters(() if clusters is None else (clusters,))
+        self._clusters, self._projection = clusters, Projection(n, controls, weights, effects)
+        projection = self._projection
+        alone, levels = projection.effects.degrees(clusters) if projection.effects else (0, 0)
+        telling, k = n - alone, len(projection.basis) + 1 + levels
+        if telling <= k:
+            raise NotEstimable(f"{n} units are too few for {k + alone} coefficients")
+        d = projection.residual(treatment)
+        self._z = z = d if instrument is None else projection.residual(instrument)
+        self._zz, zd, dd = z @ z, z @ d, d @ d
+        for name, length in (("treatment", dd), ("instrument", self._zz)):
+            if not length:
+                raise NotEstimable(f"the {name} doesn't vary among the {n:,} units, given the controls")
+        if abs(zd) <= 1e-12 * np.sqrt(self._zz * dd):
+            raise NotEstimable("the instrument doesn't move the treatment at all")
+        self._factor = np.sqrt(telling / (telling - k)) if effects else 1.0
+        if clusters.ways:
+            if (groups := clusters.fewest) < 2:
+                raise NotEstimable("all its units are in one cluster")
+            self._factor = np.sqrt(groups / (groups - 1) * (telling - 1) / (telling - k))
+        self._first_stage, self._first_terms = float(zd / self._zz), None
+        if instrument is not None:
+            d -= self._first_stage * z
+            if np.linalg.norm(d) > COLLINEAR * np.sqrt(dd):
+                self._first_terms = self._terms(d)
+
+    def _terms(self, residuals: Floats) -> Floats:
+        residuals *= self._z  # in place: a panel can have tens of millions of rows
+        residuals *= self._factor / self._zz
+        return residuals
+
+    def fit(self, outcome: Floats) -> IVFit:
+        y = self._projection.residual(outcome)
+        reduced_form = float(self._z @ y / self._zz)
+        y -= reduced_form * self._z
+        y = self._terms(y)
+        terms = y[:, None] if self._first_terms is None else np.array([y, self._first_terms]).T
+        fit = ratio_fit(reduced_form, self._first_stage, terms, self._clusters)
+        return replace(fit, dropped_controls=tuple(self._projection.dropped))
+
+
+def instrumental_fit(outcome: Floats, *arguments: Any, **options: Any) -> IVFit:
+    """Fit one outcome. The other arguments are those of `InstrumentalDesign`."""
+    return InstrumentalDesign(*arguments, **options).fit(outcome)
 
 
 def ratio_fit(
     reduced_form: float, first_stage: float, terms: Floats, clusters: Clusters, *, cautious: bool = False
 ) -> IVFit:
-    """Divide one estimate by another. `terms` (units × 2), which it overwrites, are the units' parts in each."""
+    """Divide one estimate by another. `terms`, which it overwrites, has a column of the units' parts in each.
+
+    A first stage with no error needs no column.
+    """
     estimate = reduced_form / first_stage
     # The variance of Y − estimate·D is summed directly: as a difference it could lose every digit.
-    terms[:, 0] -= estimate * terms[:, 1]
-    covariance = clusters.covariance(terms, cautious=cautious)
+    if (columns := terms.shape[1]) > 1:
+        terms[:, 0] -= estimate * terms[:, 1]
+    covariance = np.zeros((2, 2))
+    covariance[:columns, :columns] = clusters.covariance(terms, cautious=cautious)
     restore = np.array([[1, estimate], [0, 1]])
     return IVFit(
         estimate=estimate,
@@ -167,5 +202,5 @@ def ratio_fit(
         covariance=restore @ covariance @ restore.T,
         n=len(terms),
         dropped_controls=(),
-        influence=terms[:, 0] / first_stage,
+        influence=terms[:, 0] if columns == 1 and first_stage == 1 else terms[:, 0] / first_stage,
     )

@@ -2,17 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from dagster_quasi.estimation.boundary.density import density_jump
-from dagster_quasi.estimation.boundary.fit import Boundary
-from dagster_quasi.estimation.errors import InputError, NotEstimable
+from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.plots import Plot
-from dagster_quasi.estimation.qps import balance, bins, checks, comparisons, frontier_checks
+from dagster_quasi.estimation.qps import balance, checks, comparisons, frontier_checks
+from dagster_quasi.estimation.qps.at_boundary import AtBoundary
 from dagster_quasi.estimation.qps.comparisons import Comparison
 from dagster_quasi.estimation.qps.compliers import complier_rows
 from dagster_quasi.estimation.qps.estimates import Estimate, adjust_p_values, choose_headline, estimate, is_small
@@ -21,11 +19,11 @@ from dagster_quasi.estimation.qps.frontier_figures import frontier_sample
 from dagster_quasi.estimation.qps.heterogeneity import heterogeneity_test, subgroups_check
 from dagster_quasi.estimation.qps.methods import REDUCED, BoundaryMethod, Method, Regression, paper_methods
 from dagster_quasi.estimation.qps.policies import reduced_form, value_policy
-from dagster_quasi.estimation.qps.robustness import robustness_rows
-from dagster_quasi.estimation.qps.sample import Ball, StudySample, between
+from dagster_quasi.estimation.qps.sample import Ball, StudySample
 from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, FACET, PAPER, RANDOMIZED
 from dagster_quasi.estimation.qps.tables import assemble
 from dagster_quasi.estimation.results import Check, Result
+from dagster_quasi.estimation.threads import meanwhile
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,14 +43,17 @@ class QPSResult(Result):
 def analyse(sample: StudySample, ball_at: Callable[[float], Ball]) -> QPSResult:
     """Estimate and test. `ball_at` must give the scores at each δ, and at `MANIPULATION_DELTA`."""
     work = _Analysis(sample)
+    pending = meanwhile(work.examine_boundary, len(sample.recommended))
     selected = work.add_paper(ball_at)
-    headlines = work.add_headlines(selected)
+    on_inputs, frontier_test = work.examine_density(selected, ball_at(frontier_checks.MANIPULATION_DELTA))
+    pictured = frontier_sample(sample, selected)
+    at_boundary = pending()
+    headlines = work.add_headlines(selected, at_boundary)
     work.add_parts(headlines, selected, ball_at)
-    work.add_balance(headlines)
-    work.add_manipulation(headlines, selected, ball_at(frontier_checks.MANIPULATION_DELTA))
+    work.add_balance(headlines, at_boundary)
+    work.add_manipulation(headlines, on_inputs, frontier_test, at_boundary)
     work.add_policies(headlines)
-    tables: dict[str, pd.DataFrame] = assemble(work.rows, sample.specification)
-    tables["frontier_sample"] = frontier_sample(sample, selected)
+    tables = assemble(work.rows, sample.specification) | {"frontier_sample": pictured}
     scales = dict(sample.specification.scales)
     return QPSResult(tables=tables, checks=tuple(work.checks), selected_delta=selected.delta, scales=scales)
 
@@ -67,12 +68,13 @@ class _Analysis:
         self.rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
         self.checks: list[Check] = []
         self.methods: dict[str, Method] = {}  # those that could be a headline
-        if between(sample.probability).any():
+        if self.whole.random:
             self.methods[RANDOMIZED] = Regression(sample, RANDOMIZED)
         elif self.names.headline == RANDOMIZED:
             raise InputError(f"headline: {RANDOMIZED} needs a random rule, and this one is 0 or 1 for every unit.")
         self.boundary = BoundaryMethod(sample)
-        if sample.distances.unit or RANDOMIZED not in self.methods:
+        self._has_boundary = bool(sample.distances.unit) or RANDOMIZED not in self.methods
+        if self._has_boundary:
             self.methods[BOUNDARY] = self.boundary
         self.candidates: dict[str, dict[str, Estimate]] = defaultdict(dict)  # by outcome and method
         self.on_frontier: dict[float, Check] = {}
@@ -88,11 +90,23 @@ class _Analysis:
         for each in found:
             self.candidates[each.outcome][each.method.name] = each
 
+    def examine_boundary(self) -> AtBoundary | None:
+        """It changes nothing here, so it can run beside `add_paper`."""
+        return AtBoundary(self.boundary, self.whole) if self._has_boundary else None
+
+    def examine_density(self, selected: Ball, ball: Ball) -> tuple[list[Check], dict[str, Any]]:
+        on_inputs = frontier_checks.input_checks(self.sample, ball, selected.wide_frontier | ball.wide_frontier)
+        return on_inputs, frontier_checks.manipulation_test(self.sample, ball)
+
+    def _add_benchmarks(self) -> None:
+        self._estimates([Regression(self.sample, "ols")], self.whole)
+        self._estimates([everyone := Regression(self.sample, "iv")], self.whole)
+        self.rows["balance"] += balance.plain_rows(everyone, self.whole)
+
     def add_paper(self, ball_at: Callable[[float], Ball]) -> Ball:
         """Add Narita and Yata's rows at every δ, and return the selected δ's scores."""
         sample, selected = self.sample, None
-        self._estimates([Regression(sample, "ols"), everyone := Regression(sample, "iv")], self.whole)
-        self.rows["balance"] += balance.plain_rows(everyone, self.whole)
+        self._add_benchmarks()
         for delta in sorted(self.names.deltas):
             ball = ball_at(delta)
             self.unscored[delta] = int(np.isnan(ball.score).sum())
@@ -104,7 +118,7 @@ class _Analysis:
                     each.note("The frontier is small, so the interval may be too short.")
             tested = None
             if self.names.balance:
-                rows = balance.plain_rows(replace(paper, trim=0.0) if paper.trim else paper, self.whole)
+                rows = balance.plain_rows(Regression(sample, PAPER, ball) if paper.trim else paper, self.whole)
                 tested = balance.Balance.of(corrected, self.whole)
                 tested.add_to(rows, "corrected")
                 self.rows["balance"] += rows
@@ -116,9 +130,14 @@ class _Analysis:
         assert selected is not None
         return selected
 
-    def add_headlines(self, selected: Ball) -> list[Estimate]:
+    def add_headlines(self, selected: Ball, at_boundary: AtBoundary | None) -> list[Estimate]:
         sample, names, headlines = self.sample, self.names, []
-        self._consider(self._estimates([each for each in self.methods.values() if each.delta is None], self.whole))
+        if RANDOMIZED in self.methods:
+            self._consider(self._estimates([self.methods[RANDOMIZED]], self.whole))
+        if at_boundary:
+            self._consider(at_boundary.estimates)
+            self.rows["estimates"] += [each.row for each in at_boundary.estimates]
+            self.rows["robustness"], self.rows["boundary_bins"] = at_boundary.robustness, at_boundary.bins
         for outcome, candidates in self.candidates.items():
             headline, values = choose_headline(names.headline, candidates), sample.column(outcome, "outcomes")
             headline.row["selected"] = True
@@ -129,10 +148,13 @@ class _Analysis:
             self.checks.append(balance.attrition_check(self._tester(headline), self.whole, outcome, np.isnan(values)))
             if headline.effect and headline.method.name == RANDOMIZED:
                 self.checks.append(checks.size_check(headline, values, None))
-            if (at_boundary := candidates.get(BOUNDARY)) and at_boundary.effect:
-                self._describe_boundary(at_boundary, values, is_headline=at_boundary is headline)
-            if headline.effect and not self.rows["compliers"]:
-                self.rows["compliers"] += complier_rows(headline, self._fit_of(headline, values))
+            if at_boundary and headline.effect and headline.method is self.boundary:
+                self.checks += [*at_boundary.verdicts[outcome], at_boundary.sizes[outcome]]
+                self.rows["compliers"] = self.rows["compliers"] or at_boundary.compliers
+            else:
+                self.checks += map(checks.as_note, at_boundary.verdicts.get(outcome, ()) if at_boundary else ())
+                if headline.effect and not self.rows["compliers"]:
+                    self.rows["compliers"] += complier_rows(headline, None)
         adjust_p_values(sample, headlines)
         self.checks += checks.cluster_checks(sample, [each.effect for each in headlines if each.effect])
         by_paper = any(each.method.delta is not None for each in headlines)
@@ -144,34 +166,9 @@ class _Analysis:
             self.checks.append(checks.distances_check(sample, sum(len(side.rows) for side in self.boundary.sides)))
         return headlines
 
-    def _fit_of(self, found: Estimate, values: np.ndarray) -> Boundary | None:
-        return self.boundary.fit(found.comparison, values, controlled=True) if found.method is self.boundary else None
-
     def _tester(self, headline: Estimate) -> Method:
         """The paper's estimator is biased wherever a variable slopes, so its tests use the corrected one."""
         return headline.method if headline.method.delta is None else self.methods[CORRECTED]
-
-    def _describe_boundary(self, found: Estimate, values: np.ndarray, *, is_headline: bool) -> None:
-        boundary, effect = self._fit_of(found, values), found.effect
-        assert boundary is not None and effect is not None and effect.windows is not None
-        verdicts = [checks.heap_check(found, values, boundary)]
-        if is_headline:
-            verdicts.append(checks.size_check(found, values, boundary))
-        if "second_distance" in self.sample.distances.table.column_names:
-            verdicts.append(checks.distance_choice(found, values, BoundaryMethod(self.sample, "second_distance")))
-        self.checks += verdicts if is_headline else map(checks.as_note, verdicts)
-        self.rows["robustness"] += robustness_rows(found, values, boundary)
-        first = not self.rows["boundary_bins"]
-        self._add_bins(bins.mean_bins(boundary, effect.windows, values), found.outcome, "outcome")
-        if first:
-            treated = bins.mean_bins(boundary, effect.windows, self.whole.treatment)
-            self._add_bins(treated, self.names.treatment, "treatment")
-
-    def _add_bins(self, rows: Iterable[dict[str, Any]], variable: str, role: str) -> None:
-        taken = [*self.names.outcomes, *([self.names.treatment] if role == bins.DENSITY else [])]
-        name = f"{variable} ({role})" if role != "outcome" and variable in taken else variable
-        labels = {"variable": name, "role": role, "unit": self.sample.distances.unit}
-        self.rows["boundary_bins"] += [row | labels for row in rows]
 
     def add_parts(self, headlines: Sequence[Estimate], selected: Ball, ball_at: Callable[[float], Ball]) -> None:
         """Add each pair of arms and each subgroup, with the tests of their equality."""
@@ -205,42 +202,42 @@ class _Analysis:
         if found.effect and found.row["n"] < 3 * checks.LEAST_IN_ARM:
             found.note("It rests on few units, so the interval may be too short.")
 
-    def add_balance(self, headlines: Sequence[Estimate]) -> None:
+    def add_balance(self, headlines: Sequence[Estimate], at_boundary: AtBoundary | None) -> None:
         if not self.corrected_balance:
             return
         everyone = [row for row in self.rows["balance"] if row["delta"] is None]
         tested = {CORRECTED: self.corrected_balance}
-        for name, prefix in ((BOUNDARY, "boundary"), (RANDOMIZED, "probability")):
-            if name in self.methods:
-                tested[name] = balance.Balance.of(self.methods[name], self.whole)
-                tested[name].add_to(everyone, prefix)
+        if at_boundary and at_boundary.balance:
+            tested[BOUNDARY] = at_boundary.balance
+            tested[BOUNDARY].add_to(everyone, "boundary")
+        if RANDOMIZED in self.methods:
+            tested[RANDOMIZED] = balance.Balance.of(self.methods[RANDOMIZED], self.whole)
+            tested[RANDOMIZED].add_to(everyone, "probability")
         leading = self._tester(next((each for each in headlines if each.effect), headlines[0])).name
         shown = tested[leading] if leading != CORRECTED else tested.get(BOUNDARY) or tested[RANDOMIZED]
         self.rows["tests"].insert(0, shown.test)
         self.checks.append(tested[leading].check())
 
-    def add_manipulation(self, headlines: Sequence[Estimate], selected: Ball, ball: Ball) -> None:
+    def add_manipulation(
+        self,
+        headlines: Sequence[Estimate],
+        on_inputs: list[Check],
+        test: dict[str, Any],
+        at_boundary: AtBoundary | None,
+    ) -> None:
         used = {each.method.name for each in headlines}
-        on_inputs = frontier_checks.input_checks(self.sample, ball, selected.wide_frontier | ball.wide_frontier)
-        self.rows["tests"].append(test := frontier_checks.manipulation_test(self.sample, ball))
         verdict, bears = frontier_checks.manipulation_check(test, on_inputs), bool(used & {PAPER, CORRECTED})
         self.checks += on_inputs if bears else map(checks.as_note, on_inputs)
-        try:
-            sides = self.boundary.sides.where(self.whole.members)
-            density = density_jump(sides)
-        except NotEstimable:
-            self.checks.append(verdict if bears else checks.as_note(verdict))
-            return
-        at_boundary, own_verdict = checks.density_test(density)
-        self._add_bins(bins.density_bins(sides, density), bins.DENSITY, bins.DENSITY)
-        # The test that goes with the headline has the plain name.
-        if bears and BOUNDARY not in used:
-            at_boundary["test"] = "boundary_manipulation"
-            self.checks.append(verdict)
-        else:
-            test["test"] = "frontier_manipulation"
-            self.checks.append(own_verdict if used != {RANDOMIZED} else checks.as_note(own_verdict))
-        self.rows["tests"].insert(0, at_boundary)
+        self.rows["tests"].append(test)
+        if at_boundary and at_boundary.manipulation:
+            own_test, own_verdict = at_boundary.manipulation
+            self.rows["tests"].insert(0, own_test)
+            # The test that goes with the headline has the plain name.
+            if bears and BOUNDARY not in used:
+                own_test["test"] = "boundary_manipulation"
+            else:
+                test["test"], verdict, bears = "frontier_manipulation", own_verdict, used != {RANDOMIZED}
+        self.checks.append(verdict if bears else checks.as_note(verdict))
 
     def add_policies(self, headlines: Sequence[Estimate]) -> None:
         reduced_forms = []

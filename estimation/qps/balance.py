@@ -40,8 +40,10 @@ def plain_rows(method: Regression, comparison: Comparison) -> list[Row]:
         values = sample.column(name, "balance")
         effect, row = _difference(method, comparison, values)
         rows = effect.rows if effect else method.rows(comparison, values)
-        row["control_mean"] = sample.mean(values, rows[comparison.decision[rows] == 0])
-        row["sd"] = float(values[rows].std(ddof=1)) if len(rows) > 1 else np.nan
+        own = values if len(rows) == len(values) else values[rows]
+        shares = (1 - comparison.decision[rows]) * (1.0 if sample.weights is None else sample.weights[rows])
+        row["control_mean"] = float(shares @ own / total) if (total := shares.sum()) else np.nan
+        row["sd"] = float(own.std(ddof=1)) if len(rows) > 1 else np.nan
         table.append({"design": DESIGN, "covariate": name, "delta": method.delta} | row)
     return table
 

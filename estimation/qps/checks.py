@@ -156,7 +156,7 @@ def heap_check(found: Estimate, values: Floats, boundary: Boundary) -> Check:
     try:
         # The windows are chosen anew, since a heap that is off the curve bends them too.
         others = boundary.where(np.bincount(on_heaps, minlength=len(values)) == 0)
-        without = others.effect(values, found.comparison.treatment)
+        without = others.effect(values, found.comparison.uptake)
     except NotEstimable:
         return Check("mass_points", subject, "pass", float(heaped), f"{message} Too few lie between them to compare.")
     message += f" Without them the estimate is {without.fit.estimate:.4g} ({without.fit.std_error:.3g})."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +13,7 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.frames import is_categorical, level_codes
 from dagster_quasi.estimation.inference.arguments import treatment_values
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
-from dagster_quasi.estimation.qps.sample import StudySample
+from dagster_quasi.estimation.qps.sample import StudySample, between
 from dagster_quasi.estimation.qps.specification import BOUNDARY, FACET, HEADLINES, RANDOMIZED
 from dagster_quasi.estimation.rules.arms import Arms, arm_name
 
@@ -34,9 +35,22 @@ class Comparison:
     strata: tuple[Codes, ...] = ()
     methods: tuple[str, ...] = HEADLINES
 
-    @property
+    @cached_property
     def sharp(self) -> bool:
-        return not (np.abs(self.treatment - self.decision) > 0).any()
+        return self.treatment is self.decision or not (np.abs(self.treatment - self.decision) > 0).any()
+
+    @cached_property
+    def random(self) -> bool:
+        return bool(between(self.probability).any())
+
+    @property
+    def uptake(self) -> Floats | None:
+        """The treatment, or None where it is known to jump by 1 at the boundary."""
+        return None if self.treatment is self.decision and not self.random else self.treatment
+
+    @cached_property
+    def compared(self) -> Flags:
+        return self.members & ~np.isnan(self.decision)
 
 
 def whole_study(sample: StudySample) -> Comparison:
@@ -45,6 +59,7 @@ def whole_study(sample: StudySample) -> Comparison:
     if arms is None:
         name = sample.specification.treatment
         treatment = treatment_values(sample.load([name]), name)
+        treatment = decision if np.array_equal(treatment, decision, equal_nan=True) else treatment
         binary = ((treatment == 0) | (treatment == 1) | np.isnan(treatment)).all()
         return Comparison(members=sample.usable, treatment=treatment, contrast="1-0" if binary else None, **shared)
     two = arms.contrast(1, 0) if len(arms.labels) == 2 else None

@@ -41,8 +41,13 @@ def complier_rows(found: Estimate, boundary: Boundary | None) -> Iterator[dict[s
 def _at_boundary(found: Estimate, values: Floats, jump: Jump) -> tuple[float, Effect]:
     treatment, sides = found.comparison.treatment, jump.sides.where(~np.isnan(values))
     jump = jump if sides is jump.sides else Jump(sides, jump.windows)
-    centre, usual = (np.mean([curve[0] for curve in jump.curves(sides.values(each))]) for each in (values, treatment))
-    return float(centre), Boundary(sides).effect((values - centre) * (treatment - usual), treatment, jump)
+
+    def level(column: Floats) -> float:
+        return float(np.mean([curve[0] for curve in jump.curves(sides.values(column))]))
+
+    uptake = found.comparison.uptake
+    centre, usual = level(values), 0.5 if uptake is None else level(uptake)
+    return centre, Boundary(sides).effect((values - centre) * (treatment - usual), uptake, jump)
 
 
 def _among_units(found: Estimate, values: Floats) -> tuple[float, Effect]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import pandas as pd
 
@@ -20,9 +21,10 @@ from dagster_quasi.estimation.scores.scales import Scale, input_scales
 from dagster_quasi.estimation.scores.scorer import (
     DEFAULT_DELTAS,
     Scorer,
+    Scores,
     checked_deltas,
     require_scorable,
-    scores_table,
+    scores_columns,
 )
 
 Names = str | Sequence[str]
@@ -121,17 +123,21 @@ def qps_effects(
     sample.validate()
     scorer = Scorer(rule=rule, scales=specification.scales, draws=draws, seed=seed, exact=exact)
     needed = [*specification.deltas, MANIPULATION_DELTA]
-    scores = scorer.score(frame, frame.index, [*needed, *(2 * delta for delta in needed)])
+
+    @cache  # on first use, so that the boundary is fitted meanwhile
+    def scored() -> tuple[dict[float, Scores], dict[str, pd.DataFrame]]:
+        scores = scorer.score(frame, frame.index, [*needed, *(2 * delta for delta in needed)])
+        by_unit = {
+            "scores": pd.DataFrame(scores_columns(scores, specification.deltas), copy=False),
+            "decisions": decided,
+            "distances": plain_text(distances.table).to_pandas().astype({"above": "boolean"}),
+        }
+        return scores, {name: with_ids(table, frame.index) for name, table in by_unit.items()}
 
     def score_at(radius: float) -> Floats:
-        found = scores[radius]
+        found = scored()[0][radius]
         return found.values if found.higher is None else upper_share(found.values, found.higher, sample.above)
 
     result = analyse(sample, lambda delta: Ball(delta, score_at(delta), score_at(2 * delta)))
-    by_unit = {
-        "scores": scores_table(scores, specification.deltas).to_pandas(),
-        "decisions": decided,
-        "distances": plain_text(distances.table).to_pandas().astype({"above": "boolean"}),
-    }
-    tables = {**result.tables, **{name: with_ids(table, frame.index) for name, table in by_unit.items()}}
+    tables = {**result.tables, **scored()[1]}
     return replace(result, tables=tables, checks=decisions.checks + result.checks)

@@ -13,7 +13,7 @@ from dagster_quasi.estimation.boundary.fit import Boundary, Effect
 from dagster_quasi.estimation.boundary.sides import Sides
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.joint import correlations
-from dagster_quasi.estimation.inference.regression import instrumental_fit
+from dagster_quasi.estimation.inference.regression import InstrumentalDesign
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.comparisons import Comparison
 from dagster_quasi.estimation.qps.sample import Ball, StudySample, between
@@ -74,25 +74,28 @@ class Regression(Method):
 
     def __post_init__(self) -> None:
         self.delta = self.ball.delta if self.ball else None
+        # Variables with the same units share the work.
+        self._last: tuple[Comparison, Codes] | None = None
+        self._design: tuple[Codes, tuple[bool, bool], InstrumentalDesign] | None = None
 
-    @cached_property
-    def _frontier(self) -> Codes | None:
-        if self.ball is None:
-            return None
-        return np.flatnonzero(
-            self.ball.wide_frontier if self.name == CORRECTED else between(self.ball.score, self.trim)
-        )
+    def _members(self, comparison: Comparison) -> Codes:
+        if self._last is None or self._last[0] is not comparison:
+            kept = comparison.members if self.name == "ols" else comparison.compared
+            if self.name == RANDOMIZED:
+                kept = kept & between(comparison.probability)
+            elif self.ball:
+                corrected = self.name == CORRECTED
+                kept = kept & (self.ball.wide_frontier if corrected else between(self.ball.score, self.trim))
+            self._last = comparison, np.flatnonzero(kept)
+        return self._last[1]
 
     def rows(self, comparison: Comparison, *columns: Floats, controlled: bool = False) -> Codes:
         """Return the units of a fit that reads these columns."""
-        rows = np.flatnonzero(between(comparison.probability)) if self.name == RANDOMIZED else self._frontier
-        among = slice(None) if rows is None else rows
-        kept = comparison.members[among].copy()
-        for column in (*columns, *([] if self.name == "ols" else [comparison.decision])):
-            kept &= ~np.isnan(column[among])
-        for lacking in self.sample.uncontrolled.values() if controlled else ():
-            kept &= ~lacking[among]
-        return np.flatnonzero(kept) if rows is None else rows if kept.all() else rows[kept]
+        rows = self._members(comparison)
+        gaps = [np.isnan(column) for column in columns]
+        for lacking in (*gaps, *(self.sample.uncontrolled.values() if controlled else ())):
+            rows = rows[~lacking[rows]] if lacking.any() else rows
+        return rows
 
     def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
         rows = self.rows(comparison, outcome, comparison.treatment, controlled=True)
@@ -103,29 +106,37 @@ class Regression(Method):
         return self._fit(comparison, self.rows(comparison, values), values, comparison.decision, controlled=False)
 
     def _fit(self, comparison: Comparison, rows: Codes, outcome: Floats, regressor: Floats, controlled: bool) -> Effect:
-        sample, ball = self.sample, self.ball
-        if ball and not len(rows):
+        if self.ball and not len(rows):
             raise NotEstimable("no unit with complete data is on the frontier")
         used = slice(None) if len(rows) == len(outcome) else rows  # a slice copies nothing
+        controlled = controlled and bool(self.sample.uncontrolled)
+        kind = controlled, regressor is comparison.decision
+        if not self._design or self._design[0] is not rows or self._design[1] != kind:
+            self._design = None  # so that two are never in memory at once
+            self._design = rows, kind, self._prepared(comparison, used, regressor, controlled)
+        fit, scores = self._design[2].fit(outcome[used]), int(self.name in (RANDOMIZED, PAPER, REDUCED))
+        # A score that is constant is dropped like any control, but is none of the user's.
+        dropped = tuple(place - scores for place in fit.dropped_controls if place >= scores)
+        return Effect(replace(fit, dropped_controls=dropped), rows)
+
+    def _prepared(
+        self, comparison: Comparison, used: Codes | slice, regressor: Floats, controlled: bool
+    ) -> InstrumentalDesign:
+        sample, ball = self.sample, self.ball
         instrument = None if self.name == "ols" or regressor is comparison.decision else comparison.decision[used]
         scores = [comparison.probability] if self.name == RANDOMIZED else []
         if ball and self.name == CORRECTED:
             instrument = comparison.decision[used] - ball.corrected_score(used)
         elif ball:
             scores = [ball.score]
-        fit = instrumental_fit(
-            outcome[used],
+        return InstrumentalDesign(
             regressor[used],
             instrument,
             [each[used] for each in (*scores, *(sample.controls.values() if controlled else ()))],
             weights=None if sample.weights is None else sample.weights[used],
             clusters=sample.clusters.take(used),
             effects=[codes[used] for codes in self._strata(comparison, controlled=controlled)],
-            keep_influence=True,
         )
-        # A score that is constant is dropped like any control, but is none of the user's.
-        dropped = tuple(place - len(scores) for place in fit.dropped_controls if place >= len(scores))
-        return Effect(replace(fit, dropped_controls=dropped), rows)
 
     def key(self, comparison: Comparison, outcome: str) -> dict[str, Any]:
         key = super().key(comparison, outcome) | ({} if self._instrumented else {"population": "all"})
@@ -189,12 +200,11 @@ class BoundaryMethod(Method):
         return boundary
 
     def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
-        return self.fit(comparison, outcome, controlled=True).effect(outcome, comparison.treatment)
+        return self.fit(comparison, outcome, controlled=True).effect(outcome, comparison.uptake)
 
     def difference(self, comparison: Comparison, values: Floats) -> Effect:
         boundary = self.fit(comparison, values, controlled=False)
-        random = between(comparison.probability).any()
-        return boundary.effect(values, comparison.decision if random else None, noiseless=_NOISELESS)
+        return boundary.effect(values, comparison.decision if comparison.random else None, noiseless=_NOISELESS)
 
     def figures(self, comparison: Comparison, effect: Effect) -> dict[str, Any]:
         assert effect.windows is not None
@@ -203,6 +213,8 @@ class BoundaryMethod(Method):
 
 
 def _influences(sample: StudySample, effects: Sequence[Effect]) -> tuple[Floats, Codes]:
+    if all(effect.rows is effects[0].rows for effect in effects):
+        return np.array([effect.fit.influence for effect in effects]).T, effects[0].rows
     used = np.zeros(len(sample.recommended), dtype=bool)
     for effect in effects:
         used[effect.rows] = True

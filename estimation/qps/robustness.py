@@ -21,7 +21,7 @@ PLACEBO = "placebo"
 
 def robustness_rows(found: Estimate, values: Floats, boundary: Boundary) -> Iterator[dict[str, Any]]:
     assert found.effect is not None and found.effect.windows is not None
-    own, windows, sides, treatment = found.effect, found.effect.windows, boundary.sides, found.comparison.treatment
+    own, windows, sides, treatment = found.effect, found.effect.windows, boundary.sides, found.comparison.uptake
     hole = found.method.sample.specification.donut + DONUT_SHARE * windows.line
 
     def within(used: Sides, chosen: Windows) -> Effect:

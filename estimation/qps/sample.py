@@ -1,7 +1,7 @@
 """What the estimates and tests read: a study's columns, distances and scores, as arrays."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,8 @@ from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Samp
 from dagster_quasi.estimation.qps.specification import Specification
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.scores.scales import input_values
+
+_KEPT_BYTES = 10**8  # of columns that were read, and will be read again
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class StudySample:
     probability: Floats
     recommended: Floats
     distances: Distances
+    _columns: dict[str, Floats] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -80,10 +83,17 @@ class StudySample:
         return frame[resolve(name, frame.columns, "columns")]
 
     def column(self, name: str, role: str) -> Floats:
-        return numeric(self.load([name]), name, role)
+        """Callers share the array, and must not change it."""
+        return self._kept(name, lambda: numeric(self.load([name]), name, role))
 
     def input(self, name: str) -> Floats:
-        return input_values(self.load([name]), name)
+        return self._kept(f"input {name}", lambda: input_values(self.load([name]), name))
+
+    def _kept(self, key: str, read: Callable[[], Floats]) -> Floats:
+        found = self._columns[key] if key in self._columns else read()
+        if found.nbytes * (1 + len(self._columns)) <= _KEPT_BYTES:
+            self._columns[key] = found
+        return found
 
     def placed(self, name: str) -> Floats:
         """Return a numeric column of the distances."""

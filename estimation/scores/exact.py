@@ -52,12 +52,50 @@ def exact_scores(block: Block, scan: Scan, units: Codes, radii: Floats, in_reach
     A ball is a position in `scan` and a radius. `in_reach` is planes × balls.
     """
     scores, solved = np.full(len(units), np.nan), np.zeros(len(units), dtype=bool)
-    for rows, slots in _groups(in_reach, len(block.inputs)):
+    _fill_caps(block, scan, units, radii, in_reach, scores, solved)
+    rest = np.flatnonzero(~solved)
+    for places, slots in _groups(in_reach.take(rest, axis=1), len(block.inputs)):
+        rows = rest[places]
         part = scan.take(units[rows])
         planes = _planes(block, part, in_reach.take(rows, axis=1), slots, radii[rows])
         corners, solved[rows] = _corners(planes)
         scores[rows] = _mean_values(block, part, planes, corners)
     return scores, solved
+
+
+def _fill_caps(
+    block: Block, scan: Scan, units: Codes, radii: Floats, in_reach: Flags, scores: Floats, solved: Flags
+) -> None:
+    """Score the balls that one plane cuts, as most are. A unit's two cells have the same values at every radius."""
+    alone = in_reach.sum(axis=0, dtype=np.int32) == 1
+    cut, count = [], 0
+    for plane, node in enumerate(block.anatomy.planes):
+        if node.op in ("=", "<>") or not len(found := np.flatnonzero(alone & in_reach[plane])):
+            continue
+        slope, own = scan.slopes[node], units[found]
+        distance = np.abs(slope.value[own]) / (pick(slope.length, own) * radii[found])
+        if not (clear := distance >= TOUCHING).all():
+            found, own, distance = found[clear], own[clear], distance[clear]
+        place = np.zeros(len(scan.rows), dtype=np.intp)
+        place[own] = 1
+        distinct = np.flatnonzero(place)
+        place[distinct] = count + np.arange(len(distinct))
+        count += len(distinct)
+        cut.append((found, distance, place[own], distinct, np.full(len(distinct), plane)))
+    if not count:
+        return
+    rows, distance, pair, owner, position = map(np.concatenate, zip(*cut, strict=True))
+    flipped = np.zeros((len(in_reach), 2 * count), dtype=bool)
+    flipped[position, count + np.arange(count)] = True
+    margins = [scan.slopes[node].value for node in block.anatomy.planes]
+    inside, beyond = _skeleton_values(block, scan, margins, np.tile(owner, 2), flipped).reshape(2, count)
+    shares, dimensions = np.empty(len(rows)), block.dimensions[scan.rows[owner]]
+    for dimension in np.flatnonzero(np.bincount(dimensions)):
+        these = slice(None) if (dimensions == dimension).all() else dimensions[pair] == dimension
+        shares[these] = corner_shares(block.connection, distance[None, these], int(dimension))
+    low, high = _frontier_bounds(np.minimum(inside, beyond), np.maximum(inside, beyond))
+    scores[rows] = np.clip(inside[pair] + shares * (beyond - inside)[pair], low[pair], high[pair])
+    solved[rows] = True
 
 
 def _groups(in_reach: Flags, inputs: int) -> Iterator[tuple[Codes, int]]:
@@ -146,7 +184,6 @@ def _mean_values(block: Block, scan: Scan, planes: _Planes, found: list[_Corners
 
 
 def _cell_values(block: Block, scan: Scan, planes: _Planes, units: Codes, crossed: Flags) -> Floats:
-    """Evaluate the rule with each plane's comparison set as it is in a cell. Other parts keep the unit's values."""
     nodes = list(block.anatomy.planes)
     margins = np.array([scan.slopes[node].value for node in nodes])
     slots, owners = np.nonzero(planes.used)
@@ -154,8 +191,13 @@ def _cell_values(block: Block, scan: Scan, planes: _Planes, units: Codes, crosse
     flipped = np.zeros((len(nodes), len(units)), dtype=bool)
     slots, cells = np.nonzero(crossed)
     flipped[planes.position[slots, units[cells]], cells] = True
+    return _skeleton_values(block, scan, list(margins), units, flipped)
+
+
+def _skeleton_values(block: Block, scan: Scan, margins: list[Floats], units: Codes, flipped: Flags) -> Floats:
+    """Evaluate the rule with each plane's comparison set as it is in a cell. Other parts keep the unit's values."""
     columns = {}
-    for plane, (node, margin) in enumerate(zip(nodes, margins, strict=True)):
+    for plane, (node, margin) in enumerate(zip(block.anatomy.planes, margins, strict=True)):
         holds = OPERATORS[node.op](margin, 0)[units]
         null = np.isnan(margin)
         holds = holds if node.op in ("=", "<>") else holds ^ flipped[plane]
@@ -184,5 +226,10 @@ def _within_cell_values(means: Floats, values: Floats, units: Codes) -> Floats:
     with np.errstate(invalid="ignore"):
         np.minimum.at(low, units, values)
         np.maximum.at(high, units, values)
-    inside = np.clip(means, np.maximum(low, 1e-300), np.minimum(high, np.nextafter(1.0, 0.0)))
-    return np.where(low == high, low, inside)
+    return np.clip(means, *_frontier_bounds(low, high))
+
+
+def _frontier_bounds(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Keep a mean of cells that differ strictly between 0 and 1."""
+    differ = low != high
+    return np.maximum(low, differ * 1e-300), np.minimum(high, np.where(differ, np.nextafter(1.0, 0.0), 1.0))

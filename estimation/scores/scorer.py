@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from dagster_quasi.estimation.scores.reach import causes_in_reach
 from dagster_quasi.estimation.scores.scales import Scale, input_scales
 from dagster_quasi.estimation.scores.scan import Block, Scan
 from dagster_quasi.estimation.scores.simulation import settled_by_trees, simulated_scores
+from dagster_quasi.estimation.threads import for_each
 
 DEFAULT_DELTAS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5)
 MAX_DELTAS = 50
@@ -70,12 +72,20 @@ class Scorer:
         found = {radius: Scores(np.empty(len(ids)), np.empty(len(ids), dtype=bool)) for radius in radii}
         parts = len(self._anatomy.fixed) + len(self._anatomy.sums) + len(self._anatomy.planes)
         size = max(1000, BLOCK_UNITS // (1 + parts // 40))
-        with dialect.rule_connection() as connection:
-            for start in range(0, len(ids), size):
-                rows = slice(start, start + size)
+
+        def fill(start: int) -> None:
+            rows = slice(start, start + size)
+            with dialect.rule_connection() as connection:
                 block = Block.of(connection, self.rule, self._anatomy, table.slice(start, size), self.scales)
                 for radius, scores in self._score_block(block, ids[rows], list(found)):
                     found[radius].values[rows], found[radius].exact[rows] = scores.values, scores.exact
+
+        starts = range(0, len(ids), size)
+        if self.rule.used_models:  # a user's model needn't be safe in threads
+            for start in starts:
+                fill(start)
+        else:
+            for_each(fill, starts)
         return found
 
     def _arm_scores(self, units: pd.DataFrame | pa.Table, ids: pd.Index, radii: Sequence[float]) -> dict[float, Scores]:
@@ -91,20 +101,20 @@ class Scorer:
         balls = _open_balls(block, scan, radii, prune=self.prune)
         values, solved = np.full(len(balls.units), np.nan), np.zeros(len(balls.units), dtype=bool)
         if self.exact and block.anatomy.planes:
-            flat = np.flatnonzero(~balls.curved)
-            in_reach = balls.in_reach.take(flat, axis=1)
+            flat = np.flatnonzero(~balls.curved) if balls.curved.any() else slice(None)
+            in_reach = balls.in_reach[:, flat]
             values[flat], solved[flat] = exact_scores(block, scan, balls.units[flat], balls.radii[flat], in_reach)
-        for radius in radii:
+        undecided = np.flatnonzero(np.isnan(own))
+        for radius, here in balls.spans.items():
             scores = Scores(own.copy(), np.full(len(own), self.exact))
-            here = balls.radii == radius
-            scores.values[balls.units[here & solved]] = values[here & solved]
-            rows = balls.units[here & ~solved]
-            scores.exact[rows] = False
-            if self.prune:
-                rows = rows[~settled_by_trees(block, scan.take(rows), radius, self.draws)]
-            keys = unit_keys(ids[rows].tolist(), self.seed)
-            scores.values[rows] = simulated_scores(block, rows, keys, radius, self.draws, self.seed)
-            scores.values[np.isnan(own)] = np.nan  # the centre is in the ball too, though no draw falls on it
+            scores.values[balls.units[here]] = values[here]
+            if len(rows := balls.units[here][~solved[here]]):
+                scores.values[rows], scores.exact[rows] = own[rows], False
+                if self.prune:
+                    rows = rows[~settled_by_trees(block, scan.take(rows), radius, self.draws)]
+                keys = unit_keys(ids[rows].tolist(), self.seed)
+                scores.values[rows] = simulated_scores(block, rows, keys, radius, self.draws, self.seed)
+            scores.values[undecided] = np.nan  # the centre is in the ball too, though no draw falls on it
             yield radius, scores
 
 
@@ -116,6 +126,7 @@ class _Balls:
     radii: Floats
     in_reach: Flags
     curved: Flags
+    spans: Mapping[float, slice]  # each radius's balls
 
 
 def _open_balls(block: Block, scan: Scan, radii: list[float], *, prune: bool) -> _Balls:
@@ -132,26 +143,31 @@ def _open_balls(block: Block, scan: Scan, radii: list[float], *, prune: bool) ->
         flags.append(matrix.take(kept, axis=1))
     matrix = np.concatenate(flags, axis=1)
     each_radius = np.repeat(sorted(radii, reverse=True), list(map(len, units)))
-    return _Balls(np.concatenate(units), each_radius, matrix[:-1], matrix[-1])
+    spans = starmap(slice, pairwise(accumulate(map(len, units), initial=0)))
+    by_radius = dict(zip(sorted(radii, reverse=True), spans, strict=True))
+    return _Balls(np.concatenate(units), each_radius, matrix[:-1], matrix[-1], by_radius)
+
+
+def scores_columns(scores: Mapping[float, Scores], deltas: Sequence[float]) -> dict[str, np.ndarray]:
+    """Return the columns of `scores` without the ids, δ after δ. It needs the scores at each 2δ too."""
+    own, wide = ([scores[factor * delta] for delta in deltas] for factor in (1, 2))
+    values = np.concatenate([each.values for each in own])
+    columns = {
+        "delta": np.repeat(np.array(deltas, dtype=np.float64), len(own[0].values)),
+        "qps": values,
+        "frontier": (values > 0) & (values < 1),
+        "exact": np.concatenate([each.exact for each in own]),
+        "qps_wide": np.concatenate([each.values for each in wide]),
+    }
+    for name, found in (("qps_higher", own), ("qps_higher_wide", wide)):
+        if higher := [each.higher for each in found if each.higher is not None]:
+            columns[name] = np.concatenate(higher)
+    return columns
 
 
 def scores_table(scores: Mapping[float, Scores], deltas: Sequence[float]) -> pa.Table:
-    """Return the rows of `scores` without their ids, δ after δ. It needs the scores at each 2δ too."""
-    parts = []
-    for delta in deltas:
-        values = scores[delta].values
-        columns = {
-            "delta": np.full(len(values), delta),
-            "qps": pa.array(values, from_pandas=True),
-            "frontier": (values > 0) & (values < 1),
-            "exact": scores[delta].exact,
-            "qps_wide": pa.array(scores[2 * delta].values, from_pandas=True),
-        }
-        for name, higher in (("qps_higher", scores[delta].higher), ("qps_higher_wide", scores[2 * delta].higher)):
-            if higher is not None:
-                columns[name] = pa.array(higher, from_pandas=True)
-        parts.append(pa.table(columns))
-    return pa.concat_tables(parts)
+    columns = scores_columns(scores, deltas).items()
+    return pa.table({name: pa.array(values, from_pandas=bool(np.isnan(values).any())) for name, values in columns})
 
 
 def checked_deltas(deltas: Sequence[float] | float) -> list[float]:

@@ -29,7 +29,7 @@ def compare(work, against, ours, theirs):
 def time_search():
     """The baseline predicts the very points that the search tried, in one call."""
     models = boundary.fitted_rule("forest")[1]
-    forest, features, tried = models["m"].estimator, list(models["m"].features), []
+    forest, features, tried = models["m"].predictor, list(models["m"].features), []
     units = pd.DataFrame(boundary.skewed_inputs(np.random.default_rng(0), SEARCHED))
 
     def recording(points):

@@ -1,4 +1,4 @@
-"""The headline under fitted models, on generated skewed inputs. Takes about 30 minutes."""
+"""The headline under fitted models, on generated skewed inputs. Takes about 15 minutes."""
 
 import sys
 
@@ -7,9 +7,9 @@ from simulation import heading, line, replicate, share
 
 from support.boundary import fitted_rule, headline, under_model
 
-REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 100
 KINDS = sys.argv[2:] or ["tree", "k-means", "boosted", "small forest", "forest"]
-MODELS, RESEEDED = 10, 20
+MODELS, RESEEDED = 10, 10
 
 
 def replication(fitted, seed):

@@ -36,7 +36,8 @@ def by_rd2d(study, _):
 
     points = [*((15_000, score) for score in (60, 63, 66, 69, 72)), *((x, 60) for x in (13_500, 12_000, 10_500, 9000))]
     inputs, chosen = study.units[["income", "score"]], study.rule.probability(study.units)
-    fit = rd2d.rd2d(study.units.y, inputs, chosen, np.array(points, dtype=float), params_cov="main", vce="hc3")
+    scales = inputs.std().to_numpy()  # in dollars, its fit is nearly singular
+    fit = rd2d.rd2d(study.units.y, inputs / scales, chosen, np.array(points) / scales, params_cov="main", vce="hc3")
     return rd2d.summary(fit, WBATE=np.ones(len(points))).tables["main"].loc["WBATE", ["ci.lower", "ci.upper"]]
 
 

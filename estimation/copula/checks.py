@@ -34,7 +34,7 @@ CHECKS = (
     "quantile_range",
 )
 THIN = 100
-LEAST_FRONTIER = 16_000  # units with which the simulations in docs/copula.md come near their level
+LEAST_FRONTIER = 16_000  # units with which the simulations in docs/validation.md come near their level
 CONTRARY_SHARE = 0.1  # of the units, for whom the fitted shift may go the other way
 CONTRARY_T = 2.5
 SHAPE_LEVEL = 0.01

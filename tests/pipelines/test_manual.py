@@ -75,7 +75,7 @@ def test_the_hospital_tutorial(tmp_path, reference_data):
         shutil.copyfile(file, tmp_path / "Downloads" / file.name)
     follow("docs/hospital-tutorial.md", tmp_path)
     latest = revision(tmp_path / "cares")
-    assert (latest.manifest.label, latest.study.designs["qps"].scale) == ("2022-09-30@2", "iqr")
+    assert latest.manifest.label == "2022-09-30@2" and not latest.tables["panel"]["imputed_dpp"].any()
     assert r"\toprule" in (tmp_path / "estimates.tex").read_text()
 
 

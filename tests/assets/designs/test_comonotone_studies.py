@@ -1,9 +1,10 @@
+import numpy as np
 import pandas as pd
 import pytest
 
 from dagster_quasi.estimation import comonotone_effects
 from dagster_quasi.estimation.errors import InputError
-from support.comonotone import SQUARE, WIDER, square
+from support.comonotone import SQUARE, WIDER, square, summer_school
 from support.studies import quasi, run_study, show, write_study
 
 OPTIONS = {key: SQUARE[key] for key in ["covariates", "scale", "kernel", "bandwidth"]} | {"draws": 20}
@@ -34,6 +35,19 @@ def test_the_summer_school_reference_figures(reference_data, tmp_path):
     assert points["std_error"].iloc[0] == pytest.approx(0.017, abs=0.003)
     assert tables["policies"]["estimate"].tolist() == pytest.approx([0.02135862, 0.03546602, 0.03485649], abs=1e-6)
     assert tables["policies"]["net_treated"].tolist() == [4459, 8820, 13_596]
+
+
+def test_the_summer_school_effects_take_the_papers_shapes_at_the_defaults(reference_data):
+    rules = {"zmscr02": "mdcut01 <= raised OR rdcut01 <= 0", "zrscr02": "mdcut01 <= 0 OR rdcut01 <= raised"}
+    policies = {name: {"sql": sql, "parameter": "raised", "values": [10, 20, 30, 40]} for name, sql in rules.items()}
+    columns = {"outcomes": list(rules), "treatment": "d", "covariates": ["mdcut01", "rdcut01"]}
+    result = comonotone_effects(summer_school(reference_data), **columns, policies=policies)
+    links = result.tidy("curves").query("populated and arm == 1").eval("effect = value - baseline")
+    trends = {name: own["effect"].corr(own["baseline"]) for name, own in links.groupby("outcome")}
+    assert trends["zmscr02"] < -0.9 and trends["zrscr02"] > 0.9
+    math, reading = result.tidy("policies").query("policy == outcome")["estimate"].to_numpy().reshape(2, 4)
+    assert math.argmax() == 1 and (np.diff(reading) > 0).all()
+    assert (result.tidy("tests")["p_value"] > 0.05).all()
 
 
 def test_a_study_with_no_rule_gives_the_functions_tables(tmp_path):

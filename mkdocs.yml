@@ -9,6 +9,7 @@ theme:
   name: material
   font: false  # the default fetches one from the web
   features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -19,7 +20,8 @@ plugins:
       handlers:
         python:
           paths: [src]
-          options: {show_root_heading: true, show_root_full_path: false, show_source: false, separate_signature: true}
+          options: {show_root_heading: true, show_root_full_path: false, show_source: false, separate_signature: true,
+            merge_init_into_class: true}
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 nav:
   - Home: index.md

@@ -32,7 +32,7 @@ def follow(page, folder, **settings):
     """Run a page's commands in `folder`, which is also the home folder. Return what each line printed."""
     environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "HOME": str(folder), **settings}
     printed = {}
-    for line in "".join(blocks(page, "sh")).splitlines():
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         words = shlex.split(line, comments=True)
         if words[:2] == ["quasi", "ui"]:
             port = free_port()

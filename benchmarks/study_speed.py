@@ -1,6 +1,11 @@
-"""Run a whole study with seven δ on 1,000,000 and 10,000,000 generated units, through `quasi run`."""
+"""Time whole commands: a first `quasi run` of a generated study at four sizes, and `quasi demo`.
+
+The rule has three thresholds, and the study has one outcome, two balance covariates and the default δ. The largest
+needs about 25 GB of disk in TMPDIR; `--quick` leaves it and its baseline out.
+"""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -8,54 +13,82 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 from measure import in_fresh_process
 from simulation import heading, line
 
+QUASI = Path(sys.executable).parent / "quasi"
+BLOCK = 1_000_000
 STUDY = """
 name: scale
 sources: {units: {files: units.parquet}}
 id: unit
 rule: {sql: x1 >= 0.2 AND x2 >= -0.3 AND x3 <= 0.5, inputs: [x1, x2, x3]}
 treatment: treated
-outcomes: [y, later]
-balance: [age, x1]
-cluster: region
+outcomes: [y]
+balance: [age, income]
 designs: {qps: {}}
 """
 
 
+def block_of(ids, random):
+    x1, x2, x3, noise, age, income = random.normal(size=(6, len(ids)))
+    treated = (x1 >= 0.2) & (x2 >= -0.3) & (x3 <= 0.5) & (random.random(len(ids)) < 0.8)
+    columns = {"x1": x1, "x2": x2, "x3": x3, "age": age + x1, "income": income + x2, "treated": treated}
+    return pa.table({"unit": ids, **columns, "y": x1 + x2 + treated + noise})
+
+
 def write_study(folder, count):
     random = np.random.default_rng(0)
-    x1, x2, x3, noise, age = random.normal(size=(5, count))
-    treated = (x1 >= 0.2) & (x2 >= -0.3) & (x3 <= 0.5) & (random.random(count) < 0.8)
-    columns = {"x1": x1, "x2": x2, "x3": x3, "age": age + x1, "treated": treated, "y": x1 + x2 + treated + noise}
-    columns |= {"later": np.where(noise > 1.5, np.nan, x3 + age + treated), "region": random.integers(0, 500, count)}
-    (folder / "data").mkdir()
-    pd.DataFrame({"unit": random.permutation(count), **columns}).to_parquet(folder / "data" / "units.parquet")
+    ids = random.permutation(count)
+    (folder / "data").mkdir(parents=True)
+    with pq.ParquetWriter(folder / "data" / "units.parquet", block_of(ids[:0], random).schema) as writer:
+        for start in range(0, count, BLOCK):
+            writer.write_table(block_of(ids[start : start + BLOCK], random))
     (folder / "study.yaml").write_text(STUDY)
 
 
-def run(folder):
-    """Return the command's seconds and peak resident gigabytes."""
-    start = time.perf_counter()
-    command, log = [Path(sys.executable).parent / "quasi", "run", folder], Path(folder) / "log"
-    with log.open("w") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output)
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, log.read_text()
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+def best(command, made=None, repeats=3):
+    """Return the least seconds, CPU seconds and peak resident gigabytes. What it `made` is removed each time."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    found = []
+    for _ in range(repeats):
+        with tempfile.TemporaryFile("w+") as log:
+            start = time.perf_counter()
+            process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+            _, status, usage = os.wait4(process.pid, 0)
+            found.append((time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9))
+            log.seek(0)
+            assert status == 0, log.read()
+        if made:
+            shutil.rmtree(made)
+    return np.min(found, axis=0)
+
+
+def first_run(count, repeats=3):
+    with tempfile.TemporaryDirectory() as folder:
+        in_fresh_process(write_study, Path(folder), count)  # a child would inherit this process's peak
+        return best([QUASI, "run", folder], Path(folder) / "results", repeats)
+
+
+def show(name, found, baseline):
+    line(name, f"{found[0]:.1f} s", f"{found[0] / baseline[0]:.2f}", f"{found[1]:.1f} s", f"{found[2]:.2f} GB")
 
 
 def main():
-    heading("One `quasi run`, from a Parquet file to a published revision.", "Units", "Time", "Ratio", "Peak memory")
-    times = []
-    for count in (1_000_000, 10_000_000):
-        with tempfile.TemporaryDirectory() as folder:
-            in_fresh_process(write_study, Path(folder), count)  # a child would inherit this process's peak
-            seconds, gigabytes = run(folder)
-        times.append(seconds)
-        line(f"{count:,}", f"{seconds:.0f} s", f"{seconds / times[0]:.1f}", f"{gigabytes:.2f} GB")
+    columns = ("Work", "Time", "Ratio", "CPU time", "Peak memory")
+    heading("Whole commands, against importing Dagster, DuckDB and pandas. Best of three.", *columns)
+    imports = best([sys.executable, "-c", "import dagster, duckdb, pandas"])
+    show("The imports", imports, imports)
+    for count in (10_000, 1_000_000):
+        show(f"First `quasi run`, {count:,} units", first_run(count), imports)
+    with tempfile.TemporaryDirectory() as folder:
+        show("`quasi demo`", best([QUASI, "demo", demo := Path(folder) / "demo"], demo), imports)
+    if "--quick" not in sys.argv:
+        heading("A national register, against 10 million units. One run each.", *columns)
+        show("10,000,000 units", smaller := first_run(10_000_000, 1), smaller)
+        show("50,000,000 units", first_run(50_000_000, 1), smaller)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from dagster_quasi.estimation.errors import InputError
 
 Connection = duckdb.DuckDBPyConnection
 
-LEAST_MEMORY, MEMORY_A_THREAD, LEAST_A_THREAD = 10**9, 250 * 10**6, 125 * 10**6  # bytes
+LEAST_MEMORY, MEMORY_A_THREAD, LEAST_A_THREAD = 10**9, 250 * 10**6, 120 * 10**6  # bytes
 SHARE_OF_MEMORY = 0.6  # of what DuckDB would take by itself, since frames live outside its limit
 _UNITS = {"bytes": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
 

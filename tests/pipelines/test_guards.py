@@ -5,7 +5,7 @@ import shutil
 import signal
 import sys
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import dagster as dg
@@ -90,6 +90,8 @@ def test_dagster_dev_writes_to_no_bucket_unless_told_to(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("statuses", "created"), [([409, 409, 200], True), ([412], False), ([409, 412], False)])
 def test_a_conditional_write_understands_each_answer(tmp_path, statuses, created):
     class Bucket(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"  # the client waits for "100 Continue"
+
         def do_PUT(self):
             self.rfile.read(int(self.headers["Content-Length"]))
             status = pending.pop(0)
@@ -100,7 +102,7 @@ def test_a_conditional_write_understands_each_answer(tmp_path, statuses, created
             self.wfile.write(body)
 
     pending = list(statuses)
-    with HTTPServer(("127.0.0.1", 0), Bucket) as server:
+    with ThreadingHTTPServer(("127.0.0.1", 0), Bucket) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}"
         options = {"client_kwargs": {"region_name": "us-east-1"}, "config_kwargs": {"proxies": {}}}

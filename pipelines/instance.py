@@ -10,6 +10,7 @@ import dagster as dg
 
 from dagster_quasi.assets.store.leases import is_alive
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.pipelines.quick_sqlite import quick_sqlite
 
 PROCESS_TAG = "dagster-quasi/process"
 
@@ -51,7 +52,7 @@ def _create(home: Path) -> None:
     staged.mkdir(parents=True)
     try:
         (staged / "dagster.yaml").write_text(_SETTINGS)
-        with dg.DagsterInstance.from_config(str(staged)) as instance:
+        with quick_sqlite(staged), dg.DagsterInstance.from_config(str(staged)) as instance:
             instance.get_runs(limit=1)
         staged.rename(home)
     except OSError:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dagster_quasi.assets.designs.tables import ESTIMATES, POLICIES, TESTS
 from dagster_quasi.assets.preparation.analysis import Analysis, RuleOptions
+from dagster_quasi.assets.steps.blocks import ROW_GROUP
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
+from dagster_quasi.assets.store.tables import write_units
 from dagster_quasi.estimation.database import find_column, identifier
 from dagster_quasi.estimation.distances.measure import Distances, measure
 from dagster_quasi.estimation.distances.search import Searcher
@@ -69,9 +70,8 @@ class Place(_OfRule):
 
         found = measure(units, self.rule.build(context.model_file), search, self.seed)
         table = found.table.rename_columns([beside_id(name, id_name) for name in found.table.column_names])
-        labels = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
         table = table.add_column(0, id_name, units[id_name])
-        pq.write_table(table, context.output("distances"), use_dictionary=labels, store_schema=False)
+        write_units(table, context.output("distances"), store_schema=False)
         notes = {"unit": found.unit} | ({"searched_because": found.reason, "seed": self.seed} if found.reason else {})
         return StepOutput(notes=notes)
 
@@ -201,14 +201,16 @@ class Estimate(Step):
         scales = context.notes("scores")["scales"]
         specification = self.specification(rule, {name: scales[name] for name in rule.inputs})
         with context.connect() as connection:
-            probability, recommended = _floats(connection.sql("SELECT probability, recommended FROM decisions"))
+            [(count,)] = connection.execute("SELECT count(*) FROM distances").fetchall()
+            probability, recommended = _floats(connection.sql("SELECT probability, recommended FROM decisions"), count)
             distances = self._distances(context, connection)
             sample = StudySample.of(context.frame, specification, probability, recommended, distances)
 
             def ball_at(delta: float) -> Ball:
                 table = "scores" if delta in specification.deltas else "manipulation_scores"
                 names = "qps, qps_wide" + (", qps_higher, qps_higher_wide" if rule.stepped else "")
-                found = _floats(connection.sql(f"SELECT {names} FROM {table} WHERE delta = {dialect.double(delta)}"))
+                query = f"SELECT {names} FROM {table} WHERE delta = {dialect.double(delta)}"
+                found = _floats(connection.sql(query), count)
                 if rule.stepped:
                     found = [upper_share(own, higher, sample.above) for own, higher in (found[::2], found[1::2])]
                 return Ball(delta, *found)
@@ -228,7 +230,12 @@ class Estimate(Step):
         return Distances(table, context.notes("distances")["unit"])
 
 
-def _floats(relation: Any) -> list[np.ndarray]:
-    """Return a query's columns. An upstream table's rows, for one δ, are in the panel's order."""
-    batches = [[dialect.floats(column) for column in batch.columns] for batch in relation.to_arrow_reader()]
-    return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
+def _floats(relation: Any, count: int) -> list[np.ndarray]:
+    """Return a query's columns of `count` rows. An upstream table's rows, for one δ, are in the panel's order."""
+    columns, start = [np.empty(count) for _ in relation.columns], 0
+    for batch in relation.to_arrow_reader(ROW_GROUP):
+        for whole, part in zip(columns, batch.columns, strict=True):
+            whole[start : start + len(batch)] = dialect.floats(part)
+        start += len(batch)
+    assert start == count
+    return columns

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
 from dagster_quasi.assets.preparation.analysis import RuleOptions
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
+from dagster_quasi.assets.store.tables import write_units
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.rules.decisions import ARM, DECISION_COLUMNS, decide, parse_output
@@ -64,6 +65,6 @@ class Decide(Step):
             units = connection.sql("FROM units").to_arrow_table()
         decisions = decide(units, self.rule.build(context.model_file), self.rule.recorded, self.rule.outputs)
         id_name = find_column(context.id_column, units.column_names)
-        pq.write_table(decisions.table.add_column(0, id_name, units[id_name]), context.output("decisions"))
-        recommended = decisions.table["recommended"].drop_null().to_numpy()
-        return StepOutput(checks=decisions.checks, notes={"units": len(units), "recommended": int(recommended.sum())})
+        write_units(decisions.table.add_column(0, id_name, units[id_name]), context.output("decisions"))
+        recommended = pc.sum(decisions.table["recommended"], min_count=0).as_py()
+        return StepOutput(checks=decisions.checks, notes={"units": len(units), "recommended": recommended})

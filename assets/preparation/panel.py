@@ -169,7 +169,9 @@ def _imputation_checks(connection: Connection, units: str, types: Mapping[str, s
 
 def _require_unique_ids(connection: Connection, units: str, id_column: str) -> None:
     unit = identifier(id_column)
-    counts = _counts(connection, units, {"all": "true", "missing": f"{unit} IS NULL OR trim({unit}::VARCHAR) = ''"})
+    blank = "typeof(id) = 'VARCHAR' AND trim(id::VARCHAR) = ''"
+    conditions = {"all": "true", "missing": f"id IS NULL OR {blank}", "unordered": "NOT id > earlier"}
+    counts = _counts(connection, f"(SELECT {unit} AS id, lag({unit}) OVER () AS earlier FROM {units})", conditions)
     if not counts["all"]:
         raise InputError("panel: the query returns no rows. Check its joins and its WHERE clause.")
     if counts["missing"]:
@@ -177,6 +179,8 @@ def _require_unique_ids(connection: Connection, units: str, id_column: str) -> N
             f"id: {id_column!r} is missing in {counts['missing']:,} of the panel's {counts['all']:,} rows. Fill it in, "
             f"or leave those rows out in `panel` with WHERE {id_column} IS NOT NULL."
         )
+    if not counts["unordered"]:  # rising ids differ, and grouping them would take far more memory
+        return
     repeats = connection.execute(
         f"SELECT {unit}, count(*), count(*) OVER () FROM {units} GROUP BY 1 HAVING count(*) > 1 ORDER BY 1 LIMIT 5"
     ).fetchall()

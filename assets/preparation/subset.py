@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dagster_quasi.assets.steps.blocks import KEPT
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.step import Step, StepOutput, Table
+from dagster_quasi.assets.store.tables import write_units
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.results import Check
 from dagster_quasi.estimation.rules import Rule
@@ -36,7 +36,7 @@ class Subset(Step):
             raise InputError("it isn't true or false.", "Write a condition, such as `sex = 'F'`.", key="where")
         if not kept:
             raise InputError(f"none of the {len(met):,} units meets it.", "Check its spelling and case.", key="where")
-        pq.write_table(units.select([0]).append_column(KEPT, pa.array(met == 1)), context.output("where"))
+        write_units(units.select([0]).append_column(KEPT, pa.array(met == 1)), context.output("where"))
         message = f"{kept:,} of {len(met):,} units meet `{self.where}`."
         if unknown:
             message += f" For {unknown:,} it is NULL, as a column that it needs is missing, and they are left out."

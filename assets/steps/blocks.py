@@ -1,10 +1,14 @@
 """Applying a function to blocks of the panel's rows. A worker needs only a `BlockTask` and access to the store."""
 
 import math
+import pickle
 import tempfile
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +17,12 @@ import pyarrow.parquet as pq
 from dagster_quasi.assets.store.locations import Location
 from dagster_quasi.assets.store.records import StoredFile
 from dagster_quasi.assets.store.store import Store
+from dagster_quasi.assets.store.tables import write_units
+from dagster_quasi.estimation.database import thread_count
 
 ROW_GROUP = 122_880  # DuckDB's, so that a full block is one read
 LEAST_BLOCK, AIMED_BLOCKS = 2_000, 32
+MOST_THREADS = 4  # more would only wait for Python's lock
 KEPT = "kept"
 
 
@@ -47,9 +54,20 @@ class BlockTask:
         with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
             file = Path(folder) / "block.parquet"
             # One row group for each δ, so that reading one δ skips the others.
-            repeated = [name for name in result.column_names if name == "delta"]
-            pq.write_table(result, file, row_group_size=len(block), use_dictionary=repeated)
+            write_units(result, file, row_group_size=len(block))
             return self.store.put_parquet(file, self.table)
+
+
+def map_in_threads(task: Callable[[Any], Any], blocks: Sequence[Any]) -> Iterator[Any]:
+    """Like `map`, on this machine's cores. Each thread has its own copy of the task, as a cluster's worker has."""
+    own, packed = threading.local(), pickle.dumps(task)
+
+    def call(block: Any) -> Any:
+        own.task = getattr(own, "task", None) or pickle.loads(packed)
+        return own.task(block)
+
+    with ThreadPoolExecutor(min(thread_count(), MOST_THREADS)) as pool:
+        yield from pool.map(call, blocks)
 
 
 def _read_rows(file: Location, columns: list[str], rows: range) -> pa.Table:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dagster_quasi.assets.steps.blocks import KEPT, BlockTask, block_ranges
 from dagster_quasi.assets.store.locations import Location, bring
 from dagster_quasi.assets.store.records import RawFile, StepRecord, StoredTable
-from dagster_quasi.assets.store.tables import Workspace, column_types, to_frame
+from dagster_quasi.assets.store.tables import Workspace, column_types, to_frame, to_series
 from dagster_quasi.estimation.database import Connection, connect, find_column, identifier, lock
 from dagster_quasi.estimation.parallel import Mapper
 
@@ -44,10 +44,14 @@ class StepContext:
     def frame(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load unit columns (default: all that the step declared), indexed by id and sorted by it."""
         names = list(dict.fromkeys(self.unit_columns if columns is None else columns))
-        frame = to_frame(pa.table({name: self._unit_column(name) for name in dict.fromkeys([self.id_column, *names])}))
         # An index with the name of a column would be ambiguous to pandas.
-        index = pd.Index(frame[self.id_column]).rename(None if self.id_column in names else self.id_column)
-        return frame[names].set_axis(index)
+        index = self._ids.rename(None if self.id_column in names else self.id_column)
+        loaded = {name: to_series(self._unit_column(name)).set_axis(index) for name in names}
+        return pd.DataFrame(loaded, index, copy=False)
+
+    @cached_property
+    def _ids(self) -> pd.Index:
+        return pd.Index(to_series(self._unit_column(self.id_column)), copy=False)
 
     def _unit_column(self, name: str) -> pa.ChunkedArray:
         table, column = self._origin(name)

@@ -7,6 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
+from dagster_quasi.assets.steps.blocks import LEAST_BLOCK, BlockTask, map_in_threads
 from dagster_quasi.assets.steps.columns import REFUSALS, UnitColumns
 from dagster_quasi.assets.steps.context import StepContext
 from dagster_quasi.assets.steps.graph import Node, Plan
@@ -57,6 +60,7 @@ class Execution:
                 if record is None:
                     record = self.store.finish_step(self._compute(node, key, inputs))
                     self.computed.append(name)
+                    pa.default_memory_pool().release_unused()  # or Arrow would hold it through the next step
                 self.records[name] = record
             except InputError as error:
                 explained = error.but(key=error.key and node.full_key(error.key))
@@ -123,7 +127,7 @@ class Execution:
                 id_column=self.plan.id_column if columns else "",
                 given=node.step.from_snapshot(self.snapshot),
                 workspace=workspace,
-                mapper=partial(self._map_with_progress, node.name),
+                mapper=partial(self._map_with_progress, node),
                 raw_file=partial(self._raw_file, workspace, originals),
                 models=self._models(node),
                 upstream={own: inputs[name] for own, name in node.upstream.items()},
@@ -156,10 +160,13 @@ class Execution:
         originals[original] = sha256
         return bring(original, target)
 
-    def _map_with_progress(self, name: str, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        reported = time.monotonic()
-        for done, result in enumerate(self.mapper(function, items), start=1):
+    def _map_with_progress(self, node: Node, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        reported, mapper = time.monotonic(), self.mapper
+        # A user's model may not be safe in threads, and in small blocks the time is Python's own.
+        if mapper is map and isinstance(function, BlockTask) and not node.step.uses_models:
+            mapper = map_in_threads if len(items[0]) > 2 * LEAST_BLOCK else map
+        for done, result in enumerate(mapper(function, items), start=1):
             if time.monotonic() - reported > SECONDS_BETWEEN_REPORTS:
-                self.report(f"{name}: {done} of {len(items)} blocks")
+                self.report(f"{node.name}: {done} of {len(items)} blocks")
                 reported = time.monotonic()
             yield result

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -61,15 +62,23 @@ def column_types(file: Path) -> dict[str, str]:
         return {column.name: str(column.type).removeprefix("large_") for column in pq.read_schema(stream)}
 
 
+def write_units(table: pa.Table, file: Path, **options: Any) -> None:
+    """Write a table that starts with sorted ids. Trying a dictionary on each column would take longer than the rest."""
+    labels = [field.name for field in table.schema if pa.types.is_dictionary(field.type) or field.name == "delta"]
+    steps = {table.field(0).name: "DELTA_BINARY_PACKED"} if pa.types.is_integer(table.field(0).type) else None
+    pq.write_table(table, file, use_dictionary=labels, write_statistics=labels, column_encoding=steps, **options)
+
+
+def to_series(column: pa.ChunkedArray) -> pd.Series:
+    """Convert to pandas without Python objects for decimals, or for flags with missing values."""
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string()).cast(pa.float64())  # by way of text, which rounds correctly
+    nullable_flag = pa.types.is_boolean(column.type) and column.null_count
+    return column.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get if nullable_flag else None)
+
+
 def to_frame(table: pa.Table) -> pd.DataFrame:
-    """Convert to pandas without columns of Python objects for decimals, or for flags with missing values."""
-    columns = {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if pa.types.is_decimal(column.type):
-            column = column.cast(pa.string()).cast(pa.float64())  # by way of text, which rounds correctly
-        nullable_flag = pa.types.is_boolean(column.type) and column.null_count
-        columns[name] = column.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get if nullable_flag else None)
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(dict(zip(table.column_names, map(to_series, table.columns), strict=True)), copy=False)
 
 
 class Tables(Mapping[str, pd.DataFrame]):

@@ -5,6 +5,7 @@ import locale
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -86,6 +87,7 @@ def _in_code_page(content: bytes) -> str:
     return content.decode("cp1252", errors="replace")
 
 
+@lru_cache(maxsize=16)  # each step of a run asks for the same text
 def parse_document(text: str, label: str) -> Document:
     try:
         _refuse_deep_nesting(text, label)

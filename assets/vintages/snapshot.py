@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +125,7 @@ class _LazyLayers(Sequence[Sequence[SourceFile]]):
     def __init__(self, layers: list[list[DataFile]], folder: Path) -> None:
         self._layers, self._folder = layers, folder
         self.origin: dict[Path, DataFile] = {}
+        self.read: dict[DataFile, tuple[str, int]] = {}
 
     def __len__(self) -> int:
         return len(self._layers)
@@ -135,16 +137,32 @@ class _LazyLayers(Sequence[Sequence[SourceFile]]):
         for position, file in enumerate(self._layers[index]):
             path = self._folder / f"{index % len(self)}-{position}"
             if path not in self.origin:
-                content_of(file.location)  # refuses an unreadable file by its own name
+                self.read[file] = content_of(file.location)  # refuses an unreadable file by its own name
                 self.origin[bring(file.location, path)] = file
             files.append(SourceFile(file.name, path))
         return files
 
 
 def choose_files(source: Source, offered: list[list[DataFile]]) -> list[DataFile]:
+    """A format may read the files to choose, and a run asks thrice. A choice holds while what was read is unchanged."""
+    remembered = _choice(repr(source), tuple(map(tuple, offered)))
+    for contents, chosen in remembered[-1:]:
+        if all(content_of(file.location) == content for file, content in contents.items()):
+            listed = {file: file for layer in offered for file in layer}
+            return [listed[file] for file in chosen]
     with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
         layers = _LazyLayers(offered, Path(folder))
-        return [layers.origin[file.path] for file in source.select_files(layers)]
+        chosen = [layers.origin[file.path] for file in source.select_files(layers)]
+    # In a bucket, looking again would cost requests.
+    if all(isinstance(file.location, Path) and content_of(file.location) == was for file, was in layers.read.items()):
+        remembered[:] = [(layers.read, list(chosen))]
+    return chosen
+
+
+@lru_cache(maxsize=256)
+def _choice(source: str, offered: object) -> list[tuple[dict[DataFile, tuple[str, int]], list[DataFile]]]:
+    """Return the slot for one choice."""
+    return []
 
 
 def _no_file(project: Project, vintage: str, name: str, layers: list[list[DataFile]]) -> InputError:

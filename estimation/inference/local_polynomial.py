@@ -7,7 +7,6 @@ centre. They come from sums of products, which want x roughly centred.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from dagster_quasi.estimation.inference.binning import Cells
 from dagster_quasi.estimation.inference.kernels import Kernel
@@ -47,6 +46,8 @@ def evaluate(coefficients: Floats, x: Floats) -> Floats:
 
 
 def kernel_weights(centres: Floats, points: Floats, bandwidths: Floats, kernel: Kernel) -> Floats:
+    from scipy.spatial.distance import cdist  # slow to import
+
     distances = cdist(centres, points)
     distances *= _INSIDE / bandwidths[:, None]
     return kernel.weight(np.minimum(distances, 30.0, out=distances))  # beyond 30, exp is slow and means 0

@@ -25,6 +25,7 @@ _VARIANTS = {
     "unadjusted": "Not adjusted",
 }
 _MOST_PARTS = 60
+_BESIDE = ("frontier_sample", "balance")  # a stored table is loaded when it is asked for, and some have a row a unit
 
 
 def qps_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
@@ -40,7 +41,7 @@ def qps_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
     for headline in whole[whole["selected"]].to_dict("records"):
         if 0 < len(parts := part_rows(estimates, headline).dropna(subset="estimate")) <= _MOST_PARTS:
             yield _parts_plot(headline, parts)
-    yield from frontier_figures({**tables, "estimates": whole})
+    yield from frontier_figures({name: tables[name] for name in _BESIDE if name in tables} | {"estimates": whole})
 
 
 def _boundary_plot(variable: str, role: str, rows: pd.DataFrame) -> Plot:

@@ -47,10 +47,11 @@ def tell_warning(check: str, message: str, subjects: str = "") -> None:
 def is_interruption(error: BaseException | None) -> bool:
     """DuckDB, Dagster and imports each turn Ctrl-C into an error of their own."""
     names = ("KeyboardInterrupt", "InterruptException", "DagsterExecutionInterruptedError")
-    if error is None:
-        return False
-    own = type(error).__name__ in names or str(error) == "Query interrupted"
-    return own or is_interruption(error.__cause__ or error.__context__)
+    causes: list[BaseException] = []
+    while error is not None and error not in causes:  # Dagster's causes can form a circle
+        causes.append(error)
+        error = error.__cause__ or error.__context__
+    return any(type(each).__name__ in names or str(each) == "Query interrupted" for each in causes)
 
 
 def fail(error: Exception, where: str = "") -> int:

@@ -7,6 +7,7 @@ import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import dagster as dg
 import numpy as np
@@ -16,13 +17,14 @@ from upath import UPath
 
 from dagster_quasi import study_definitions
 from dagster_quasi.assets.guards import require_own_results
+from dagster_quasi.assets.preparation.summary import Summarize
 from dagster_quasi.assets.steps.cluster import ClusterError, cluster_mapper
 from dagster_quasi.assets.store.locations import location, write_new
 from dagster_quasi.assets.study.loading import load_study, open_project
 from dagster_quasi.assets.vintages.publishing import GateClosed
 from dagster_quasi.estimation.database import connect
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.pipelines.cli import running
+from dagster_quasi.pipelines.cli import running, updating
 from support.pipeline import background, edit, put, revision, small_study, units, wait_for
 from support.studies import BIN, quasi, run_study
 
@@ -166,3 +168,10 @@ def test_ctrl_c_ends_quietly_and_starts_no_other_vintage(tmp_path, moment):
     assert log.read_text().splitlines()[-1] == "Interrupted. The next run goes on from the finished steps."
     assert "Traceback" not in log.read_text()
     assert open_project(study).store.vintages() == []
+
+
+def test_a_bug_in_a_step_keeps_its_own_traceback(tmp_path, monkeypatch):
+    monkeypatch.setattr(Summarize, "compute", lambda self, context: 1 / 0)
+    monkeypatch.setattr(updating, "logging", Mock())  # a real handler would outlive the test
+    with pytest.raises(ZeroDivisionError):
+        updating.bring_up_to_date(load_study(small_study(tmp_path)), ["current"], None)

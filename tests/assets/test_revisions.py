@@ -10,6 +10,7 @@ import pytest
 from dagster_quasi import read_table
 from dagster_quasi.assets.audit.history import history
 from dagster_quasi.assets.audit.verify import verify
+from dagster_quasi.assets.steps import execution as steps_execution
 from dagster_quasi.assets.store.store import DamagedStore
 from dagster_quasi.assets.study.loading import load_study, open_project
 from dagster_quasi.assets.vintages.publishing import publish, start_vintage
@@ -214,3 +215,13 @@ def test_a_newer_format_is_refused(study):
     for action in (revision, run_study, problems):
         with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
             action(study)
+
+
+def test_blocks_in_threads_give_the_files_of_blocks_in_turn(tmp_path, monkeypatch):
+    monkeypatch.setattr(steps_execution, "LEAST_BLOCK", 0)
+    study, found = small_study(tmp_path, {"v1": units(9000)}), []
+    for mapper in (map, lambda function, items: map(function, items)):
+        project = load_study(study, results=tmp_path / str(len(found)))
+        found.append(start_vintage(project, "v1", mapper=mapper).run("scores").main_table.files)
+    assert found[0] == found[1]
+    assert len(found[0]) == 5

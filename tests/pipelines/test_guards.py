@@ -10,7 +10,6 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import dagster as dg
-import numpy as np
 import pytest
 import typer
 from upath import UPath
@@ -55,7 +54,9 @@ def test_the_remedy_for_a_random_sample_works(tmp_path):
 def test_a_closed_gate_keeps_the_last_good_revision(tmp_path):
     study = small_study(tmp_path, {"v1": units(6000)}, gates=["manipulation"])
     run_study(study)
-    put(study, "v1", units(6000).assign(x=lambda frame: np.where(frame["x"].between(-0.2, 0), -frame["x"], frame["x"])))
+    frame = units(6000)
+    frame.loc[frame["x"].between(-0.2, 0) & (frame["id"] % 4 > 0), "x"] *= -1
+    put(study, "v1", frame)
     with pytest.raises(GateClosed, match="v1 wasn't published, because the gate manipulation closed"):
         run_study(study)
     assert revision(study).manifest.revision == 1

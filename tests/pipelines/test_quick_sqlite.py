@@ -35,7 +35,8 @@ def test_each_write_is_seen_at_once_and_a_broken_one_never(tmp_path):
     with quick_sqlite(inside.parent):
         for file in (inside, outside):
             NOTES.create(engine(file))
-        assert (kept := write(inside, 1)) is write(inside, 2)
+        kept = write(inside, 1)
+        assert kept is write(inside, 2)
         assert write(outside, 1) is not write(outside, 2)
         with pytest.raises(KeyboardInterrupt):
             write(inside, -1)

@@ -12,7 +12,7 @@ from support.studies import run_study
         ({"outcomes": ["why", "agee"]}, r"study.yaml:\d+: outcomes: the panel has no column 'why'"),
         ({"balance": ["agee"]}, r"balance: the panel has no column 'agee'. Did you mean 'age'\?"),
         ({"id": "idd"}, r"id: the panel has no column 'idd'. Did you mean 'id'\?"),
-        ({"panel": "SELECT * FROM units UNION ALL SELECT * FROM units WHERE id = 7"}, r"repeated .* 7 \(2 rows\)"),
+        ({"panel": "SELECT * FROM units UNION ALL SELECT * FROM units WHERE id = 7"}, r"repeated .* '7' \(2 rows\)"),
         ({"panel": "SELECT * REPLACE (nullif(id, 3) AS id) FROM units"}, r"'id' is missing in 1 of"),
         ({"panel": "SELECT * FROM units WHERE false"}, r"panel: the query returns no rows"),
         ({"panel": "SELECT id, x, yy FROM units"}, r"study.yaml:\d+: panel: .*yy"),

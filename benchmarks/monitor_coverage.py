@@ -1,4 +1,4 @@
-"""How often an interval misses at some one of 24 looks at a generated means test. Takes about 20 minutes."""
+"""How often an interval misses at some one of 24 looks at a generated means test. Takes a few minutes."""
 
 import sys
 from dataclasses import replace
@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 from simulation import heading, line, replicate, share
 
+from dagster_quasi.estimation.boundary.fit import Boundary
+from dagster_quasi.estimation.boundary.sides import Sides
+from dagster_quasi.estimation.inference.clustering import Clusters
+from dagster_quasi.estimation.inference.normal import critical_value
 from dagster_quasi.estimation.monitoring import confidence_sequence
 from support.boundary import headline, means_test
 
@@ -15,11 +19,24 @@ REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
 LOOKS, NEW_UNITS = 24, 1000
 
 
+def look(units):
+    """The headline's own fit, without the tables and checks around it."""
+    distance = 15_000 - units["income"].to_numpy()
+    sides = Sides.of(distance, distance >= 0, np.ones(len(units), dtype=bool), None, Clusters())
+    fit = Boundary(sides).effect(units["y"].to_numpy(), None).fit
+    half = critical_value(0.95) * fit.std_error
+    bounds = {"ci_low": fit.estimate - half, "ci_high": fit.estimate + half}
+    return {"estimate": fit.estimate, "std_error": fit.std_error, **bounds}
+
+
 def replication(sample, seed):
     study = means_test(np.random.default_rng(seed), LOOKS * NEW_UNITS)
     ends = range(NEW_UNITS, len(study.units) + 1, NEW_UNITS)
-    vintages = (study.units.iloc[end - NEW_UNITS if sample == "cohorts" else 0 : end] for end in ends)
-    looks = pd.DataFrame([headline(replace(study, units=units).run(balance=[])) for units in vintages])
+    vintages = [study.units.iloc[end - NEW_UNITS if sample == "cohorts" else 0 : end] for end in ends]
+    looks = pd.DataFrame(map(look, vintages))
+    if seed < LOOKS:
+        published = headline(replace(study, units=vintages[seed]).run())
+        np.testing.assert_allclose(looks.iloc[seed], [published[name] for name in looks], rtol=1e-6)
     sequence = confidence_sequence(looks, sample)
     return {
         "usual": ((looks["ci_low"] > study.effect) | (looks["ci_high"] < study.effect)).any(),

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from dagster_quasi.assets.vintages.listing import DataFile
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.automation.download import download
 from dagster_quasi.pipelines.automation.inspection import require_data, require_ending, require_readable
+from dagster_quasi.pipelines.automation.origins import record_origins
 from dagster_quasi.pipelines.automation.socrata import download_pages, is_socrata
 
 
@@ -30,6 +32,7 @@ def fetch(project: Project, report: Callable[[str], None]) -> str | None:
         label = project.document.label
         raise InputError(f"{label}: no source has a `url` or a `connection`, so there is nothing to fetch.")
     project.store.create()
+    existing = vintage_folders(project)
     layers = file_layers(project, list_vintages(project)[-1])
     with tempfile.TemporaryDirectory(prefix="quasi-") as folder:
         files: dict[str, Path] = {}
@@ -37,7 +40,11 @@ def fetch(project: Project, report: Callable[[str], None]) -> str | None:
             earlier = [found for layer in layers if (found := [file for file in layer if matches(file.name, source)])]
             fetcher = _Fetcher(project, name, earlier, Path(folder), report)
             files |= fetcher.query() if source.connection else fetcher.download()
-        return _open_vintage(project, files) if files else None
+        if files and vintage_folders(project) != existing:  # another fetch came first, perhaps with newer data
+            return fetch(project, report)
+        vintage = _open_vintage(project, files, existing) if files else None
+    record_origins(project)
+    return vintage
 
 
 @dataclass(frozen=True)
@@ -115,8 +122,8 @@ class _Fetcher:
         raise self.project.document.refusal(f"sources.{self.name}", problem)
 
 
-def _open_vintage(project: Project, files: dict[str, Path]) -> str:
-    existing, today = vintage_folders(project), datetime.now(UTC).date().isoformat()
+def _open_vintage(project: Project, files: dict[str, Path], existing: list[str]) -> str:
+    today = datetime.now(UTC).date().isoformat()
     vintage = next(name for n in count(1) if (name := today if n == 1 else f"{today}-{n}") not in existing)
     last = in_order([*existing, vintage], project.vintage_order)[-1]
     if last != vintage:
@@ -126,9 +133,15 @@ def _open_vintage(project: Project, files: dict[str, Path]) -> str:
         )
     # On disk the folder appears at once. Object storage has no such move; there the sensor waits for it to settle.
     on_disk = isinstance(project.data, Path)
-    folder = project.data / (f".{uuid.uuid4().hex}.part" if on_disk else vintage)
-    for name, file in files.items():
-        put_file(file, folder / name)
     if on_disk:
-        folder.rename(str(project.data / vintage))
+        project.data.mkdir(0o700, parents=True, exist_ok=True)  # private, like a new results folder
+    folder = project.data / (f".{uuid.uuid4().hex}.part" if on_disk else vintage)
+    try:
+        for name, file in files.items():
+            put_file(file, folder / name)
+        if on_disk:
+            folder.rename(str(project.data / vintage))
+    finally:
+        if on_disk:
+            shutil.rmtree(str(folder), ignore_errors=True)
     return vintage

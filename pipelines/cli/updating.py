@@ -8,6 +8,7 @@ from dagster_quasi.assets.vintages.revisions import Revision, open_revision
 from dagster_quasi.assets.vintages.snapshot import plan_snapshot
 from dagster_quasi.pipelines.automation.alerts import alerting, send_waiting
 from dagster_quasi.pipelines.automation.export import export
+from dagster_quasi.pipelines.automation.origins import edited_since_fetch
 from dagster_quasi.pipelines.cli.common import fail, is_interruption, tell, tell_warning
 
 
@@ -33,6 +34,8 @@ def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) ->
             else:
                 tell(f"Vintage {vintage} failed for the same reason.")
     status = max(failures.values(), default=0)
+    for name in edited_since_fetch(project):
+        tell(f"Warning: source {name} was fetched before its `url` or `query` was edited. Run `quasi fetch` first.")
     send_waiting(project, tell)
     if project.study.export and not status:  # even with nothing to run, since it may be new or have been deleted
         tell(f"The export holds {export(project).label}.")

@@ -92,4 +92,4 @@ def _lists(name: str, records: str, lengths: list[tuple[int | None, int]], conne
 def _is_closed(path: Path, form: str) -> bool:
     with path.open("rb") as stream:
         stream.seek(max(0, path.stat().st_size - 100))
-        return re.search(rb"[]}]\s*]\s*$" if form == "array" else rb"}\s*$", stream.read()) is not None
+        return re.search(rb"[]}][\s,]*]\s*$" if form == "array" else rb"}\s*$", stream.read()) is not None

@@ -52,6 +52,7 @@ BAD = {
     "cut utf-16": (GOOD.decode().encode("utf-16")[:-1], "cut off"),
     "cut json": (b'{"x": 1}\n{"x": 2}\n{"x": ', "isn't valid JSON"),
     "html": (b"\n<!DOCTYPE html><html><body>503, sorry</body></html>", "HTML.*error page"),
+    "json with a last comma": (b'[{"x": 1},\n{"x": 2},\n]\n', "isn't valid JSON. Correct it"),
     "json error": (b'{\n "error": true,\n "message": "Not found"\n}', "Not found.*error page"),
     "pdf": (b"%PDF-1.7\n", "a PDF"),
     "nested": (gzip.compress(gzip.compress(gzip.compress(GOOD))), "nested deeper"),

@@ -11,8 +11,10 @@ from dagster_quasi.assets.failures import Unavailable, describe_failure
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.automation import download as downloading
+from dagster_quasi.pipelines.automation import fetch as fetching
 from dagster_quasi.pipelines.automation.download import download
 from dagster_quasi.pipelines.automation.fetch import fetch
+from dagster_quasi.pipelines.automation.origins import edited_since_fetch
 from support.pipeline import edit, small_study, units
 from support.servers import web_server
 from support.studies import quasi, run_study
@@ -58,6 +60,25 @@ def test_one_changed_file_brings_the_sources_other_files_along(tmp_path, agency)
     agency.files["/more.csv"] = content(2)
     folder = tmp_path / "data" / fetch(project, print)
     assert {file.read_bytes() for file in folder.iterdir()} == {content(0), content(2)}
+
+
+def test_a_slow_fetch_doesnt_put_older_data_after_a_rivals(tmp_path, agency, monkeypatch):
+    project = load_study(study_of(tmp_path, agency))
+
+    def rival(*_):
+        monkeypatch.setattr(fetching, "require_readable", lambda *_: None)
+        agency.files["/rows.csv"] = content(1)
+        fetch(project, print)
+
+    monkeypatch.setattr(fetching, "require_readable", rival)
+    assert fetch(project, print) is None
+    assert [file.read_bytes() for file in tmp_path.glob("data/*/*")] == [content(1)]
+
+
+def test_an_edited_address_is_noticed_until_the_next_fetch(tmp_path, agency):
+    fetch(load_study(study_of(tmp_path, agency)), print)
+    edited = load_study(study_of(tmp_path, agency, ["/rows.csv?year=2020"]))
+    assert [edited_since_fetch(edited), fetch(edited, print), edited_since_fetch(edited)] == [["units"], None, []]
 
 
 def test_busy_slow_and_cut_off_answers_are_retried(tmp_path, agency):

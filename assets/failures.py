@@ -17,8 +17,12 @@ from dagster_quasi.estimation.database import first_line
 from dagster_quasi.estimation.errors import InputError
 
 BAD_INPUT, FAILED = 2, 1
-# Text in quotes, and a row written as a mapping.
-_VALUES = re.compile(r"""(?P<suggested>Did you mean )?(?<!\w)(['"])(?P<quoted>.*?)\2(?!\w)|\{'.*\}""", re.DOTALL)
+# Text in quotes, a row written as a mapping, and a number or date that is given as an example.
+_VALUES = re.compile(
+    r"""(?P<suggested>Did you mean )?(?<!\w)(['"])(?P<quoted>.*?)\2(?!\w)|\{'.*\}"""
+    r"|(?:(?<=such as )|(?<=it gives )|(?<=with value ))(?:-?\d[\d.e+-]*(?<!\.)\b|\[?datetime\.\w+\(.*?\)\]?)",
+    re.DOTALL,
+)
 
 
 class Unavailable(Exception):

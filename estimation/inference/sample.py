@@ -29,15 +29,15 @@ def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
             text = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
             example = text if len(text) else present
             raise InputError(
-                f"{role}: column {column!r} must be numeric, but unit {example.index[0]} has {example.iloc[0]!r}. "
-                "Convert it to numbers; for a category, make one 0/1 column for each level."
+                f"{role}: column {column!r} must be numeric, but unit {str(example.index[0])!r} has "
+                f"{str(example.iloc[0])!r}. Convert it to numbers; for a category, make one 0/1 column for each level."
             )
         series = series.astype(object).where(series.notna(), np.nan)
     values = series.to_numpy(dtype=np.float64, na_value=np.nan)
     if (infinite := np.isinf(values)).any():
         raise InputError(
             f"{role}: column {column!r} is infinite for {infinite.sum():,} units, first unit "
-            f"{frame.index[infinite.argmax()]}. A division by zero is the usual cause: use NULLIF(divisor, 0)."
+            f"{str(frame.index[infinite.argmax()])!r}. A division by zero is the usual cause: use NULLIF(divisor, 0)."
         )
     return values
 
@@ -73,7 +73,7 @@ class Sampling:
             if (negative := values < 0).any():
                 raise InputError(
                     f"weights: column {weights!r} is negative for {negative.sum():,} units, first unit "
-                    f"{frame.index[negative.argmax()]} ({values[negative][0]:g}). Weights must be 0 or more."
+                    f"{str(frame.index[negative.argmax()])!r}. Weights must be 0 or more."
                 )
             usable &= values > 0
             if len(frame) and not usable.any():

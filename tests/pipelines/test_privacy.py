@@ -51,6 +51,9 @@ def test_no_unit_reaches_the_event_log_the_manifest_or_the_report(tmp_path):
     "keys",
     [
         {"outcomes": ["phone"]},
+        {"panel": "SELECT id, x, 1 / (x - x) AS y FROM units"},
+        {"panel": "SELECT id, x, [y] AS y FROM units"},
+        {"weights": "x"},
         {"panel": "SELECT id, x, address::DOUBLE AS y FROM units"},
         {"rule": {"sql": "x >= 0 AND address::INTEGER > 0", "inputs": ["x"]}},
         {"sources": {"units": {"files": "units.csv", "types": {"address": "date"}}}},
@@ -62,6 +65,13 @@ def test_a_refusal_keeps_its_value_for_the_terminal(tmp_path, keys):
     logged = loggable(refusal.value, open_project(tmp_path))
     (whole,) = (tmp_path / "results" / "failures").iterdir()
     assert (MARKER in logged, str(whole) in logged, whole.read_text()) == (False, True, str(refusal.value))
+
+
+@pytest.mark.parametrize("rule", [{"sql": "x >= 0", "recorded": "age"}, {"sql": "age + x - x"}])
+def test_a_refused_number_stays_out_of_the_log(tmp_path, rule):
+    with pytest.raises(InputError, match="such as 77123") as refusal:
+        run_study(small_study(tmp_path, {"v1": units().assign(age=77123)}, rule={**rule, "inputs": ["x"]}))
+    assert "such as '…'. " in loggable(refusal.value, open_project(tmp_path))
 
 
 def test_a_figure_of_single_units_is_drawn_only_if_asked_for(tmp_path):

@@ -53,11 +53,11 @@ def snapshot_metadata(snapshot: Snapshot) -> dict[str, Any]:
     return {"files": dg.MetadataValue.table(files, schema)}
 
 
-def figure_metadata(execution: Execution, study: Study, name: str) -> dict[str, Any]:
+def figure_metadata(execution: Execution, study: Study, name: str, *, report_follows: bool) -> dict[str, Any]:
     results = DesignResults(
         name, study.analysis, study.labels, execution.store, execution.records, study.privacy.previews
     )
-    plot = first_figure(study.designs[name], results)
+    plot = first_figure(study.designs[name], results, report_follows=report_follows)
     if plot is None:
         return {}
     image = base64.b64encode(png(plot)).decode()

@@ -163,7 +163,7 @@ def _step_asset(wiring: Wiring, node: Node) -> dg.AssetsDefinition:
         if node.design and "estimates" in node.tables:
             try:
                 study = read_study(execution.snapshot.study_text, execution.snapshot.study_file)[0]
-                metadata |= figure_metadata(execution, study, node.design)
+                metadata |= figure_metadata(execution, study, node.design, report_follows=wiring.by_command)
             except Exception as error:  # a picture must not cost the numbers
                 context.log.warning(f"The figure could not be drawn: {error!r}")
         yield materialized(record.key, metadata, check_results(context.partition_key, node.step.checks, record.checks))

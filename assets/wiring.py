@@ -20,6 +20,7 @@ class Wiring:
     translate: Translation | None = None
     op_tags: Mapping[str, Any] = field(default_factory=dict)
     pool: str | None = None
+    by_command: bool = False  # `quasi run` runs every step and then the report, in a process of its own
 
     @cached_property
     def partitions(self) -> dg.PartitionsDefinition:

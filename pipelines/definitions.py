@@ -49,10 +49,12 @@ def project_definitions(
     translation: Translation | None = None,
     op_tags: Mapping[str, Any] | None = None,
     pool: str | None = None,
-    pooled: bool = True,
+    by_command: bool = False,
 ) -> dg.Definitions:
     """`run_config` goes to the runs that the sensor and the schedule start."""
-    wiring = Wiring(project, translation, op_tags or {}, (pool or f"{project.name}_steps") if pooled else None)
+    # The command stays outside the pool: it makes one run at a time, and if killed it would keep its slot.
+    pool = None if by_command else pool or f"{project.name}_steps"
+    wiring = Wiring(project, translation, op_tags or {}, pool, by_command)
     assets = [*study_assets(wiring), report_asset(wiring), *delivery_assets(wiring)]
     job = dg.define_asset_job(
         job_name(project), selection=assets, description="Runs the study on one vintage.", hooks=failure_hooks(project)

@@ -18,8 +18,7 @@ _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 def materialize(project: Project, vintage: str, dask: str | None = None) -> None:
     """Run one vintage, and raise whatever stopped it."""
-    # Outside the pool: this is one run at a time, and if killed it would keep its slot.
-    job = project_definitions(project, dask, pooled=False).resolve_job_def(job_name(project))
+    job = project_definitions(project, dask, by_command=True).resolve_job_def(job_name(project))
     run_id = str(uuid.uuid4())
     with working(project.store), quick_sqlite(instance_home(project)), open_instance(project) as instance:
         instance.add_dynamic_partitions(partitions_name(project), [vintage])

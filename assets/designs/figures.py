@@ -5,6 +5,7 @@ from functools import lru_cache
 from itertools import chain
 
 from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.designs.painter import Painted, can_paint, paint
 from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.store.records import digest
 from dagster_quasi.estimation.plots import Plot
@@ -19,11 +20,11 @@ def figures(design: Design, results: DesignResults) -> Iterator[Plot]:
     )
 
 
-def first_figure(design: Design, results: DesignResults) -> Plot | None:
-    """Draw the first figure, and keep it and the undrawn rest for `figures`."""
+def first_figure(design: Design, results: DesignResults, *, report_follows: bool = False) -> Plot | None:
+    """Draw the first figure, and keep it and the rest for `figures`. For a report, the rest are begun at once."""
     plots = figures(design, results)
     if first := next(plots, None):
-        _begun[_key(results)] = chain([first], plots)
+        _begun[_key(results)] = chain([first], paint(plots, DOTS_PER_INCH) if report_follows and can_paint() else plots)
     for oldest in list(_begun)[:-DESIGNS_KEPT]:
         del _begun[oldest]
     return first
@@ -31,7 +32,7 @@ def first_figure(design: Design, results: DesignResults) -> Plot | None:
 
 @lru_cache(maxsize=DESIGNS_KEPT * 4)
 def png(plot: Plot) -> bytes:
-    return plot.render("png", dpi=DOTS_PER_INCH)
+    return plot.image if isinstance(plot, Painted) else plot.render("png", dpi=DOTS_PER_INCH)
 
 
 def _key(results: DesignResults) -> str:

@@ -51,7 +51,8 @@ class KeepingDialect(SQLiteDialect_pysqlite):
         try:
             return idle.pop()
         except IndexError:
-            connection = sqlite3.connect(*arguments, **options | {"factory": _Kept, "check_same_thread": False})
+            options.update(factory=_Kept, check_same_thread=False)
+            connection = sqlite3.connect(*arguments, **options)
             connection.idle = idle
             return connection
 

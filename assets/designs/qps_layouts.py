@@ -34,9 +34,14 @@ def _counts(rows: Sequence[dict[str, Any] | None], name: str = "Observations") -
     return [name, *(number(row["n"]) if row else "" for row in rows)]
 
 
-def _row_at(table: pd.DataFrame, delta: float | None) -> dict[str, Any] | None:
-    found = table[table["delta"].isna() if delta is None else table["delta"] == delta]
-    return dict(found.astype(object).iloc[0]) if len(found) else None
+def _rows_by(table: pd.DataFrame, *keys: str) -> dict[Any, dict[str, Any]]:
+    """Return the first row for each δ, which is None where there is none, followed by any other `keys`."""
+    found: dict[Any, dict[str, Any]] = {}
+    for values in table.to_numpy(dtype=object):
+        row = dict(zip(table.columns, values, strict=True))
+        delta = None if is_missing(row["delta"]) else row["delta"]
+        found.setdefault((delta, *map(row.get, keys)) if keys else delta, row)
+    return found
 
 
 def _errors_note(cluster: Cluster) -> str:
@@ -53,7 +58,7 @@ def balance_layout(balance: pd.DataFrame, tests: pd.DataFrame | None, cluster: C
     ]
     sections = []
     for covariate, group in balance.groupby("covariate", sort=False):
-        rows = [_row_at(group, delta) for delta in (None, *deltas)]
+        rows = list(map(_rows_by(group).get, (None, *deltas)))
         everyone, figures = rows[0] or {}, ("difference", "std_error", "p_value", "n")
         rows = [*({each: everyone[_PREFIXES[name] + each] for each in figures} for name in leading), *rows]
         lines = [*_with_errors(str(covariate), rows, "difference", "std_error", "p_value"), _counts(rows, "  n")]
@@ -62,9 +67,10 @@ def balance_layout(balance: pd.DataFrame, tests: pd.DataFrame | None, cluster: C
     notes = [_errors_note(cluster), "Mean: among the units that are not recommended."]
     joint = tests[tests["test"] == "joint_balance"] if tests is not None else []
     if len(joint):
-        own = _row_at(joint, None)
+        by_delta = _rows_by(joint)
+        own = by_delta.get(None)
         tested = BOUNDARY if own and "boundary" in own["null"] else RANDOMIZED
-        found = [*(own if name == tested else None for name in leading), None, *(_row_at(joint, d) for d in deltas)]
+        found = [*(own if name == tested else None for name in leading), None, *map(by_delta.get, deltas)]
         sections.append(
             Section("", [["Joint p-value", *(cell(r["p_value"], "p_value") if r else "" for r in found), ""]])
         )
@@ -81,12 +87,10 @@ def qps_layout(estimates: pd.DataFrame, treatment: str, cluster: Cluster) -> Lay
     leading = [name for name in _HEADINGS if (estimates["method"] == name).any()]
     sections = []
     for outcome, group in estimates.groupby("outcome", sort=False):
-
-        def method(name: str, delta: float | None = None, rows: pd.DataFrame = group) -> dict[str, Any] | None:
-            return _row_at(rows[rows["method"] == name], delta)
-
-        paper = [*map(method, (*leading, "ols", "iv")), *(method(PAPER, delta) for delta in deltas)]
-        corrected = [*[None] * (len(leading) + 2), *(method(CORRECTED, delta) for delta in deltas)]
+        found = _rows_by(group, "method")
+        paper = [found.get((None, name)) for name in (*leading, "ols", "iv")]
+        corrected = [None] * len(paper) + [found.get((delta, CORRECTED)) for delta in deltas]
+        paper += [found.get((delta, PAPER)) for delta in deltas]
         lines = [*_with_errors("First stage", paper, "first_stage", "first_stage_se")]
         for name, rows in ((treatment, paper), ("Bias-corrected", corrected)):
             values, errors = _with_errors(name, rows, "estimate", "std_error", "p_value")

@@ -1,19 +1,20 @@
 """What a design is given to show: its own stored tables, and the study as it was."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from dagster_quasi.assets.preparation.analysis import Analysis
 from dagster_quasi.assets.steps.context import UNIT_TABLES
 from dagster_quasi.assets.store.records import StepRecord, ancestors
 from dagster_quasi.assets.store.store import Erased, Store
 from dagster_quasi.assets.store.tables import Tables, Workspace
-from dagster_quasi.estimation.database import connect, find_column, identifier
+from dagster_quasi.estimation.database import find_column
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,19 @@ class DesignResults:
         for table in reversed(UNIT_TABLES):
             stored = self.records[table].main_table if table in self.records else None
             if stored and (column := find_column(name, stored.columns)):
-                with suppress(Erased), Workspace(self.store) as workspace, connect() as connection:
-                    zero_or_one = f"bool_and(TRY_CAST({identifier(column)} AS DOUBLE) IN (0, 1))"
-                    query = f"SELECT {zero_or_one} FROM {workspace.scan(stored)}"
-                    return bool(connection.execute(query).fetchall()[0][0])
+                with suppress(Erased, pa.ArrowException), Workspace(self.store) as workspace:
+                    return _is_binary(workspace.batches(stored, columns=[column]))
         return False
+
+
+def _is_binary(batches: Iterable[pa.RecordBatch]) -> bool:
+    """Most columns are told apart by their first rows."""
+    seen: set[float] = set()
+    for batch in batches:
+        seen.update(batch[0].cast(pa.float64(), safe=False).drop_null().unique().to_pylist())
+        if not seen <= {0, 1}:
+            return False
+    return bool(seen)
 
 
 def with_labels(frame: pd.DataFrame, labels: Mapping[str, str]) -> pd.DataFrame:

@@ -48,9 +48,11 @@ class Workspace:
         parts = [pq.ParquetFile(file).read(columns) for file in self.files(table)]
         return pa.concat_tables(parts, promote_options="permissive")
 
-    def batches(self, table: StoredTable, size: int = 50_000) -> Iterator[pa.RecordBatch]:
+    def batches(
+        self, table: StoredTable, size: int = 50_000, columns: Sequence[str] | None = None
+    ) -> Iterator[pa.RecordBatch]:
         for file in self.files(table):
-            yield from pq.ParquetFile(file).iter_batches(size)
+            yield from pq.ParquetFile(file).iter_batches(size, columns=columns)
 
 
 def scan_parquet(files: Sequence[Path]) -> str:

@@ -2,17 +2,14 @@
 
 import os
 import shutil
-import socket
 import uuid
 from pathlib import Path
 
 import dagster as dg
 
-from dagster_quasi.assets.store.leases import is_alive
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.pipelines.automation.recovery import close_abandoned_runs
 from dagster_quasi.pipelines.quick_sqlite import quick_sqlite
-
-PROCESS_TAG = "dagster-quasi/process"
 
 _SETTINGS = """\
 telemetry:
@@ -66,15 +63,3 @@ def open_instance(project: Project) -> dg.DagsterInstance:
     instance = dg.DagsterInstance.from_config(str(instance_home(project)))
     close_abandoned_runs(instance)
     return instance
-
-
-def process_tags() -> dict[str, str]:
-    return {PROCESS_TAG: f"{socket.gethostname()}:{os.getpid()}"}
-
-
-def close_abandoned_runs(instance: dg.DagsterInstance) -> None:
-    """A killed `quasi run` leaves its run marked as started, which would hold a place in the queue for ever."""
-    for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
-        host, _, process = run.tags.get(PROCESS_TAG, "").rpartition(":")
-        if host == socket.gethostname() and not is_alive(int(process)):
-            instance.report_run_failed(run, "The process of this run was killed.")

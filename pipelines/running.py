@@ -8,8 +8,9 @@ import dagster as dg
 from dagster_quasi.assets.resources import partitions_name
 from dagster_quasi.assets.store.leases import working
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.pipelines.automation.recovery import process_tags
 from dagster_quasi.pipelines.definitions import job_name, project_definitions
-from dagster_quasi.pipelines.instance import instance_home, open_instance, process_tags
+from dagster_quasi.pipelines.instance import instance_home, open_instance
 from dagster_quasi.pipelines.quick_sqlite import quick_sqlite
 
 # The caller tells of progress and failures; Dagster's own account goes to its event log.

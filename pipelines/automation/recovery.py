@@ -1,13 +1,29 @@
-"""Closing the runs that died with the last `quasi ui`. Dagster would count them as under way, and start no others."""
+"""Closing the runs that died with `quasi run` or `ui`. Dagster would count them as under way, and start no others."""
 
 import os
+import socket
 import sys
 from pathlib import Path
 
 import dagster as dg
 
+from dagster_quasi.assets.store.leases import is_alive
+
+PROCESS_TAG = "dagster-quasi/process"
 WORKSPACE = "dagster_quasi.pipelines.workspace"
 _UNDER_WAY = [dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED, dg.DagsterRunStatus.CANCELING]
+
+
+def process_tags() -> dict[str, str]:
+    return {PROCESS_TAG: f"{socket.gethostname()}:{os.getpid()}"}
+
+
+def close_abandoned_runs(instance: dg.DagsterInstance) -> None:
+    """A killed `quasi run` leaves its run marked as started, which would hold a place in the queue for ever."""
+    for run in instance.get_runs(dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])):
+        host, _, process = run.tags.get(PROCESS_TAG, "").rpartition(":")
+        if host == socket.gethostname() and not is_alive(int(process)):
+            instance.report_run_failed(run, "The process of this run was killed.")
 
 
 def close_runs_of_dead_server(instance: dg.DagsterInstance, home: Path) -> None:

@@ -14,8 +14,8 @@ from dagster_quasi.assets.vintages.snapshot import is_published
 from dagster_quasi.pipelines.automation.alerts import alert_failure, send_waiting
 from dagster_quasi.pipelines.automation.attempts import Attempt, is_waiting, latest_attempt, latest_run, run_request
 from dagster_quasi.pipelines.automation.export import is_exported
+from dagster_quasi.pipelines.automation.recovery import close_abandoned_runs
 from dagster_quasi.pipelines.automation.watching import Inputs
-from dagster_quasi.pipelines.instance import close_abandoned_runs
 
 TICK_SECONDS = 30  # Dagster ends a tick after 60, and then keeps nothing of it
 LAUNCH_SECONDS = 600  # after which a run that never appeared is asked for again

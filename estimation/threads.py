@@ -8,7 +8,8 @@ from typing import TypeVar
 
 from dagster_quasi.estimation.database import thread_count
 
-Item, Found = TypeVar("Item"), TypeVar("Found")
+Item = TypeVar("Item")
+Found = TypeVar("Found")
 
 # With fewer units a thread saves nothing. With more, two jobs at once would double a peak of gigabytes.
 _FEWEST_UNITS, _MOST_UNITS = 50_000, 5_000_000

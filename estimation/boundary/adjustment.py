@@ -1,9 +1,9 @@
 """Takes out of a variable what the inputs, controls and fixed effects explain. That part has no jump."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 
 import numpy as np
 
@@ -55,20 +55,24 @@ class Adjustment:
         u = np.concatenate([side.distances[: fit.count] for side, fit in zip(sides, fits, strict=True)]) / window
         curves = [np.ones(len(u)), above, *(side * u**power for side in (above, 1 - above) for power in (1, 2))]
         self._inputs = self._informative(curves)
-        columns = [*curves, *self._features(self.rows)]
-        scaled = np.array([self._within(column) for column in columns])
+        self._terms = _CURVES + sum(1 for _ in self._features(self.rows[:1]))
+        scaled, sizes = np.empty((self._terms, len(u))), []
+        for place, column in enumerate(chain(curves, self._features(self.rows))):
+            scaled[place] = self._within(column)
+            sizes.append(float(self.kernel @ column**2))
         gram = scaled @ scaled.T
-        self._kept = _independent(gram, [float(self.kernel @ column**2) for column in columns])
+        self._kept = _independent(gram, sizes)
         if _JUMP not in self._kept:
             raise NotEstimable("near the boundary, the fixed effects absorb the decision")
         if len(self.rows) <= 2 * len(self._kept):
             raise NotEstimable(f"{len(self.rows):,} units near the boundary are too few for its adjustment")
-        self._scaled = scaled[self._kept]
+        for place, term in enumerate(self._kept):  # in place, since it is the largest array of a study
+            scaled[place] = scaled[term]
+        self._scaled = scaled[: len(self._kept)]
         self._curves = np.array(curves) if self._effects else None
         lengths = np.sqrt(np.diag(gram)[self._kept])
         self._inverse = np.linalg.inv(gram[np.ix_(self._kept, self._kept)] / lengths / lengths[:, None])
         self._inverse /= lengths * lengths[:, None]
-        self._terms = len(columns)
         self.dropped_controls = [each for each in range(len(self._centres)) if _CURVES + each not in self._kept]
 
     def _informative(self, curves: list[Floats]) -> list[Floats]:
@@ -83,11 +87,11 @@ class Adjustment:
                 kept.append(column)
         return kept
 
-    def _features(self, rows: Codes) -> list[Floats]:
-        controls = [each[rows] - centre for each, centre in zip(self.covariates.controls, self._centres, strict=True)]
-        inputs = [column[rows] for column in self._inputs]
-        pairs = combinations_with_replacement(inputs, 2) if len(inputs) <= _MOST_MULTIPLIED else ()
-        return [*controls, *inputs, *(left * right for left, right in pairs)]
+    def _features(self, rows: Codes) -> Iterator[Floats]:
+        yield from (each[rows] - centre for each, centre in zip(self.covariates.controls, self._centres, strict=True))
+        yield from (inputs := [column[rows] for column in self._inputs])
+        if len(inputs) <= _MOST_MULTIPLIED:
+            yield from (left * right for left, right in combinations_with_replacement(inputs, 2))
 
     def _within(self, values: Floats) -> Floats:
         return (self._effects.residual(values) if self._effects else values) * self._root

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from dagster_quasi.estimation.boundary.sides import LEAST_DISTINCT, Side, Sides
 from dagster_quasi.estimation.boundary.windows import choose_windows
@@ -16,6 +17,7 @@ _BINS_IN_PILOT, _SPREADS, _MOST_BINS = 10, 3, 500
 # Sorting happens close to the boundary. Half the window that best measures the density finds it far more often.
 _NARROWING = 0.5
 _LEAST_UNITS = 25  # on each side of the window
+_LEAST_RUN = 11  # its chance is 0.001, which is all that it adds to the test's level
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,20 @@ def density_jump(sides: Sides, window: float | None = None) -> DensityJump:
     variance = lumpiness * sides.clusters.take(sides.rows(window)).variance(np.concatenate(terms))
     if not variance > 0:
         raise NotEstimable("too few units lie near the boundary")
-    return DensityJump(float((curves[0][0] - curves[1][0]) / np.sqrt(variance)), window, curves, lumpiness)
+    statistic = float((curves[0][0] - curves[1][0]) / np.sqrt(variance))
+    return DensityJump(max(statistic, _gap(sides), key=abs), window, curves, lumpiness)
+
+
+def _gap(sides: Sides) -> float:
+    """Return the t-ratio of an empty stretch on one side, or 0. A curve fitted across it is too unsure to show it.
+
+    Without a jump, each of the nearest distances is as likely to lie on one side as on the other.
+    """
+    (sign, near), (_, far) = sorted(zip((1, -1), sides, strict=True), key=lambda pair: pair[1].distances[0])
+    before = near.count(far.distances[0])
+    run = np.count_nonzero(near.firsts[:before])
+    run = min(run, sides.clusters.take(near.rows[:before]).fewest) if run and sides.clusters.ways else run
+    return -sign * float(special.ndtri(0.5 ** min(run, 1000))) if run >= _LEAST_RUN else 0.0
 
 
 def _pull(fit: EdgeFit, starts: np.ndarray) -> Floats:
@@ -93,4 +108,5 @@ def _window(sides: Sides) -> float:
     except NotEstimable:
         window = pilot
     enough = max(float(side.distances[min(_LEAST_UNITS, len(side.rows) - 1)]) for side in sides)
-    return sides.bounded(max(window * _NARROWING, enough), LEAST_DISTINCT)
+    past_gap = 2 * max(float(side.distances[0]) for side in sides)
+    return sides.bounded(max(window * _NARROWING, enough, past_gap), LEAST_DISTINCT)

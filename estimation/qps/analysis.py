@@ -111,15 +111,19 @@ class _Analysis:
             ball = ball_at(delta)
             self.unscored[delta] = int(np.isnan(ball.score).sum())
             self.on_frontier[delta] = frontier_checks.frontier_check(sample, ball)
-            paper, corrected, _ = methods = paper_methods(sample, ball)
-            found = self._estimates(methods, self.whole)
+            paper, corrected, reduced = paper_methods(sample, ball)
+            found = self._estimates([paper], self.whole)
+            rows = balance.plain_rows(Regression(sample, PAPER, ball) if paper.trim else paper, self.whole)
+            paper.forget()
+            found += self._estimates([reduced], self.whole)
+            reduced.forget()
             for each in found if self.on_frontier[delta].status == "warn" else ():
-                if each.effect and each.method is not corrected:
+                if each.effect:
                     each.note("The frontier is small, so the interval may be too short.")
-            tested = None
-            if self.names.balance:
-                rows = balance.plain_rows(Regression(sample, PAPER, ball) if paper.trim else paper, self.whole)
-                tested = balance.Balance.of(corrected, self.whole)
+            found += self._estimates([corrected], self.whole)
+            tested = balance.Balance.of(corrected, self.whole) if self.names.balance else None
+            corrected.forget()
+            if tested:
                 tested.add_to(rows, "corrected")
                 self.rows["balance"] += rows
                 self.rows["tests"].append(tested.test)

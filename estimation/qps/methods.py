@@ -78,6 +78,10 @@ class Regression(Method):
         self._last: tuple[Comparison, Codes] | None = None
         self._design: tuple[Codes, tuple[bool, bool], InstrumentalDesign] | None = None
 
+    def forget(self) -> None:
+        """Free the shared work, which has several numbers for each unit."""
+        self._last = self._design = None
+
     def _members(self, comparison: Comparison) -> Codes:
         if self._last is None or self._last[0] is not comparison:
             kept = comparison.members if self.name == "ols" else comparison.compared

@@ -12,14 +12,14 @@ def statuses(tables):
     return tables["checks"].groupby("check")["status"].max()
 
 
-def test_whole_number_scores_on_the_cutoff_warn_and_the_remedy_works(tmp_path):
+def test_whole_numbers_on_the_cutoff_trouble_only_the_papers_estimate_and_the_remedy_works(tmp_path):
     frame = units(5000).assign(x=lambda f: (500 + 40 * f["x"]).round())
     tied, between = (
         run_study(small_study(tmp_path / name, {"v1": frame}, rule={"sql": f"x >= {name}", "inputs": "x"}))
         for name in ("500", "499.5")
     )
-    assert "half-way" in tied["checks"].set_index("check").loc["mass_points", "message"]
-    assert statuses(between)["mass_points"] == "pass"
+    on_input = [each["checks"].query("check == 'mass_points' and subject == 'x'").iloc[0] for each in (tied, between)]
+    assert [("half-way" in check.message, check.status) for check in on_input] == [(True, "pass"), (False, "pass")]
     assert tied["decisions"].equals(between["decisions"])
 
 

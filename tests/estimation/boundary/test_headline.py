@@ -85,6 +85,14 @@ def test_sorting_across_the_boundary_is_found():
     assert "just on the recommended side" in warned(study_of(boundary.sorted_across).run())["manipulation"]
 
 
+@pytest.mark.parametrize("share", [0.9, 0.98, 1])
+def test_sorting_that_empties_one_side_is_found(share):
+    study = study_of(boundary.means_test, n=6000)
+    moved = study.units.income.between(15_000, 18_000) & (study.units.index % 50 < 50 * share)
+    study.units.loc[moved, "income"] = 30_000 - study.units.income
+    assert "just on the recommended side" in warned(study.run())["manipulation"]
+
+
 def test_whole_numbers_pushed_onto_the_cutoff_are_found():
     study = study_of(boundary.whole_numbers)
     assert "manipulation" not in warned(study.run())

@@ -80,7 +80,7 @@ def test_a_missing_feature_gives_null_unless_the_model_handles_it():
         ("m.py", "def f(:", "f", "m.py can't be loaded: SyntaxError"),
         ("m.onnx", "not a graph", None, "m.onnx can't be loaded"),
         ("m.joblib", "", None, "m.joblib can't be loaded"),
-        ("m.h5", "", None, "must end in .onnx or .joblib"),
+        ("m.h5", "", None, "must end in .onnx, .joblib or .geojson"),
     ],
 )
 def test_a_broken_model_is_named(name, content, function, message, tmp_path):

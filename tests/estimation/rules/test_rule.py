@@ -89,9 +89,12 @@ def test_bad_rules_are_refused(sql, message):
         Rule(sql).probability(UNITS)
 
 
-@pytest.mark.parametrize("name", ["region", "born"])
-def test_an_input_must_be_a_number(name):
-    with pytest.raises(InputError, match=f"rule.inputs: column '{name}' must be numeric"):
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("region", "rule.inputs: column 'region' must be numeric"), ("born", "rule.sql: .*Cannot compare .*TIMESTAMP")],
+)
+def test_an_input_must_be_a_number_or_a_date_compared_with_one(name, message):
+    with pytest.raises(InputError, match=message):
         Rule(f"{name} > 0", [name]).probability(UNITS)
 
 

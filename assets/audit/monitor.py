@@ -15,7 +15,7 @@ COLUMNS = (
 
 def monitor_options(project: Project) -> MonitorOptions | None:
     """Only a study that has the key is validated, so that others' results open whatever has become of their file."""
-    return project.study.monitor if project.document.values.get("monitor") is not None else None
+    return (project.study.monitor or MonitorOptions()) if "monitor" in project.document.values else None
 
 
 def headlines(project: Project, last: Revision, most: int | None = None) -> pd.DataFrame:

@@ -67,6 +67,8 @@ def same_rows(one: Path, other: Path) -> bool:
 
 def _array(values: Sequence[Any]) -> pa.Array:
     kinds = set(map(type, values)) - {type(None)}
+    if str in kinds and "" in values:  # missing, as in any file. SQLite lets it stand among numbers
+        values = [None if value == "" else value for value in values]
     if Decimal in kinds:
         whole = all(value is None or (isinstance(value, Decimal) and _is_whole(value)) for value in values)
         values = [(int if whole else float)(value) if isinstance(value, Decimal) else value for value in values]

@@ -97,7 +97,9 @@ def test_an_export_leaves_other_peoples_tables_alone(tmp_path, database):
 def test_a_columns_type_comes_from_all_its_rows(tmp_path, database, monkeypatch):
     monkeypatch.setattr(extract, "BATCH_CELLS", 100)
     columns = "CASE WHEN id > 390 THEN id END AS late, CASE WHEN id < 99 THEN 1 ELSE 0.5 END AS share, '007' AS code"
-    if database.schema:
+    if not database.schema:
+        columns = columns.replace("THEN id END", "THEN id ELSE '' END")
+    else:
         columns += ", 12345678901234567890123 AS wide, TIMESTAMPTZ '2020-01-01 01:00+02' AS seen, '[1]'::json AS list"
     vintage = fetch(study_of(tmp_path, f"SELECT {columns} FROM claims ORDER BY id"), print)
     rows = pq.read_table(tmp_path / "data" / vintage / "claims.parquet").to_pylist()

@@ -151,7 +151,7 @@ def test_the_sensor_goes_by_content(tmp_path, instance):
     assert watcher.settle() == ["v2"]
 
     edit(study, level=0.9)
-    assert watcher.settle() == ["v1", "v2"]
+    assert watcher.settle() == ["v2", "v1"]
 
 
 def test_the_sensor_waits_out_its_settling_time(tmp_path, instance):
@@ -166,7 +166,7 @@ def test_a_tick_runs_the_latest_vintage_and_any_that_is_out_of_date(tmp_path, in
     defs = study_definitions(study)
     context = dg.build_schedule_context(instance, repository_def=defs.get_repository_def())
     requests = defs.resolve_schedule_def("test_schedule").evaluate_tick(context).run_requests
-    assert [request.partition_key for request in requests] == ["v2", "v3"]
+    assert [request.partition_key for request in requests] == ["v3", "v2"]
 
 
 def test_the_sensor_runs_an_empty_vintage_whose_only_source_is_an_asset(tmp_path, instance):

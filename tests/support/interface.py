@@ -46,6 +46,8 @@ def key_lines():
         for name, field in block.model_fields.items():
             default = "required" if field.is_required() else repr(field.get_default(call_default_factory=True))
             yield f"key {prefix}{name} {default}"
+    # A block may gain keys, whose own lines are above.
+    yield f"key sensor {Study.model_fields['sensor'].default.only('enabled', 'interval', 'settle')!r}"
 
 
 def flag_lines():

@@ -3,11 +3,12 @@
 import gc
 import multiprocessing
 import os
+import pickle
 import sys
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
-from typing import Any, cast
+from typing import IO, Any, cast
 
 from dagster_quasi.estimation.database import thread_count
 from dagster_quasi.estimation.plots import Plot
@@ -29,33 +30,31 @@ def can_paint() -> bool:
 
 def paint(plots: Iterator[Plot], dpi: int) -> Iterator[Plot]:
     """Start on `plots` now, in a copy of this process. Whatever that copy doesn't deliver is drawn here after all."""
-    reader, writer = multiprocessing.Pipe(duplex=False)
-    painter = multiprocessing.get_context("fork").Process(target=_work, args=(plots, dpi, reader, writer), daemon=True)
+    # A file and not a pipe, so that the painter ends by itself even if the report is never written.
+    file = tempfile.TemporaryFile()  # noqa: SIM115 - it is read later
+    painter = multiprocessing.get_context("fork").Process(target=_work, args=(plots, dpi, file), daemon=True)
     try:
         painter.start()
     except OSError:  # no memory or no process to spare
         return plots
-    writer.close()
 
     def collect() -> Iterator[Plot]:
-        try:
-            painted = reader.recv() if reader.poll(PATIENCE_SECONDS) else None
-        except (EOFError, OSError):
-            painted = None
-        finally:
+        with file:
+            painter.join(PATIENCE_SECONDS)
             painter.kill()
             painter.join()
-            reader.close()
-        yield from plots if painted is None else painted
+            file.seek(0)
+            yield from pickle.load(file) if painter.exitcode == 0 else plots
 
     return collect()
 
 
-def _work(plots: Iterator[Plot], dpi: int, reader: Connection, writer: Connection) -> None:
+def _work(plots: Iterator[Plot], dpi: int, file: IO[bytes]) -> None:
     try:
         gc.freeze()  # the parent's garbage holds its files and databases
-        reader.close()  # or a killed parent would leave this one waiting to write
         bare = {"figure": cast(Any, None)}
-        writer.send([Painted(**vars(plot) | bare, image=plot.render("png", dpi)) for plot in plots])
+        pickle.dump([Painted(**vars(plot) | bare, image=plot.render("png", dpi)) for plot in plots], file)
+        file.flush()
+        os._exit(0)
     finally:
-        os._exit(0)  # the parent tells of any error, when it meets it too
+        os._exit(1)  # in silence: the parent tells of any error, when it meets it too

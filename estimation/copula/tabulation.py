@@ -118,7 +118,10 @@ class Tabulation:
     def _dose_response(self, curves: Sequence[Curve]) -> pd.DataFrame:
         means = np.array([curve.raw[-1] for curve in curves])
         influence = np.column_stack([curve.influence[:, -1] for curve in curves])
-        low, high = uniform_band(means, self._errors([influence])[0], self._request.level)
+        # The data chose among the degrees up to this one, so the band must hold for each of them (Bonferroni).
+        shape = self._fits.shape
+        tried = shape.dose.degree if shape is not None and shape.chosen else 1
+        low, high = uniform_band(means, self._errors([influence])[0], 1 - (1 - self._request.level) / tried)
         std_errors = [self._groups.std_error(column) for column in influence.T]
         columns = {"estimate": means, "std_error": std_errors, "band_low": low, "band_high": high}
         return pd.DataFrame({"treatment": [curve.treatment for curve in curves], **columns})

@@ -56,5 +56,6 @@ def _url(text: str, key: str, folder: Path, must_exist: bool) -> sa.URL:
         file = folder / url.database
         if must_exist and not file.is_file():  # SQLite would make an empty one
             raise InputError(f"there is no database {file}.", "Correct the path.", key=f"{key}.connection")
+        file.parent.mkdir(parents=True, exist_ok=True)
         return url.set(database=str(file))
     return url

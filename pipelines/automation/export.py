@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 from filelock import FileLock
 
+from dagster_quasi.assets.failures import Unavailable
 from dagster_quasi.assets.store.locations import Location, write_bytes
 from dagster_quasi.assets.store.records import Manifest, digest
 from dagster_quasi.assets.study.loading import Project
@@ -17,11 +18,22 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.pipelines.display.records import write_csv
 
 CONTENTS = "export.json"
+_PUBLISHED = "The results are published, and the export is as it was."
 _HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
 
 
 def export(project: Project) -> Manifest:
-    """Export the latest vintage's latest revision. It is chosen under a lock, so a slow run can't put back an older."""
+    """Export the latest vintage's latest revision."""
+    try:
+        return _export(project)
+    except InputError as error:
+        raise error.but(remedy=f"{error.remedy} {_PUBLISHED}".strip()) from None
+    except Unavailable as error:
+        raise Unavailable(f"{error} {_PUBLISHED}") from None
+
+
+def _export(project: Project) -> Manifest:
+    """The revision is chosen under a lock, so a slow run can't put back an older."""
     options, base = project.study.export, project.file.parent
     assert options is not None
     if options.folder:

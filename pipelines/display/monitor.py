@@ -34,6 +34,11 @@ def vintages_layout(rows: pd.DataFrame) -> Layout:
         for (design, outcome), group in rows.groupby(["design", "outcome"], sort=False)
     ]
     notes = [] if rows["same_study"].all() else ["‡ Made with another version of the study file."]
+    if "sequence_low" in rows:
+        effects = rows.groupby(["outcome", "design"], sort=False)
+        apart = effects["sequence_low"].max() > effects["sequence_high"].min()
+        if names := ", ".join(f"{outcome} ({design})" for outcome, design in apart.index[apart]):
+            notes.append(f"No one effect fits every look at {names}. It has changed, or the data were revised.")
     intervals = ["Interval", "At every look"] if "sequence_low" in rows else ["Interval"]
     return Layout("", ["Vintage@revision", "At", "Estimate", *intervals, "n"], sections, notes, text_columns=(0, 1))
 
@@ -41,7 +46,7 @@ def vintages_layout(rows: pd.DataFrame) -> Layout:
 def monitor_layout(project: Project, rows: pd.DataFrame) -> Layout:
     layout = vintages_layout(rows.assign(revision=rows["vintage"] + "@" + rows["revision"].astype(str)))
     options = monitor_options(project)
-    note = "The last interval holds at every look at once, "
+    note = "The second interval holds at every look at once, "
     if options and options.sample == "cohorts":
         note += "for the mean of the cohorts so far."
     else:

@@ -60,7 +60,7 @@ def test_two_vintages_give_alerts_an_export_and_a_monitor(tmp_path, slack, monke
     assert (exported(), is_exported(project)) == ({"<v2>"}, True)
     assert not (tmp_path / "latest" / "panel.csv").exists()
     edit(tmp_path, export={"folder": "data"})
-    with pytest.raises(InputError, match="a folder of its own"):
+    with pytest.raises(InputError, match=r"a folder of its own\. The results are published"):
         export(project.reloaded())
 
     looks = monitor_table(project)
@@ -68,6 +68,9 @@ def test_two_vintages_give_alerts_an_export_and_a_monitor(tmp_path, slack, monke
     assert looks["sequence_estimate"].iloc[-1] == pytest.approx((looks["estimate"] * weights).sum() / weights.sum())
     rows = across_vintages(project, revision(tmp_path))
     assert "At every look" in vintages_layout(rows).header
+    assert vintages_layout(rows).notes == [
+        "No one effect fits every look at y (qps). It has changed, or the data were revised."
+    ]
     assert "every look" in vintages_plot(rows).caption
 
 

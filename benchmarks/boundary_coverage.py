@@ -5,7 +5,7 @@ import sys
 import numpy as np
 from simulation import heading, line, replicate, share
 
-from support.boundary import FURTHER, PUBLISHED, headline, sorted_across
+from support.boundary import FURTHER, PUBLISHED, bend, headline, sorted_across, square_root
 
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
 
@@ -29,14 +29,17 @@ def main():
     rates = ("covers", "warns", "balance", "manipulation", "placebo")
     columns = ("Covers", "Any warning", "Balance rejects", "Manipulation rejects", "Placebo rejects", "Median length")
     heading(f"{REPLICATIONS} replications each", "Design", *columns)
-    means = []
-    for design in [*PUBLISHED, *FURTHER]:
-        found = replicate(lambda seed, design=design: replication(design, seed), REPLICATIONS)
+
+    def measured(design):
+        found = replicate(lambda seed: replication(design, seed), REPLICATIONS)
         line(design.__name__, *(share(found[name]) for name in rates), f"{found['length'].median():.3f}")
-        means.append(found.mean())
+        return found.mean()
+
+    means = [measured(design) for design in [*PUBLISHED, *FURTHER]]
     line("Mean", *(f"{100 * np.mean([each[name] for each in means]):.1f}%" for name in rates), "")
-    found = replicate(lambda seed: replication(sorted_across, seed), REPLICATIONS)
-    print(f"\nIf a fifth of those who miss by under 0.1 sd cross, manipulation rejects {share(found.manipulation)}.")
+    heading("Flawed designs", "Design", *columns)
+    for design in (sorted_across, square_root, bend):
+        measured(design)
 
 
 if __name__ == "__main__":

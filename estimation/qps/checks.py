@@ -24,6 +24,7 @@ CHECKS = (
     *("mass_points", "input_scale", "manipulation"),
 )
 LEAST_IN_ARM, LEAST_EVENTS, LEAST_DISTANCES = 20, 10, 10
+_LEAST_WEIGHTY = 15  # clusters: with fewer, generated studies cover under 90%
 _LEAST_HEAP, _HEAP_SHARE, _HEAP_HEIGHT = 10, 0.01, 3
 _DISAGREEING = 2.576  # a t-ratio: these checks come on top of the tests at 5%
 
@@ -98,8 +99,23 @@ def headline_checks(headline: Estimate, wanted: Estimate | None) -> Iterator[Che
 
 def cluster_checks(sample: StudySample, effects: list[Effect]) -> Iterator[Check]:
     for name, codes in zip(sample.specification.cluster, sample.clusters.ways, strict=True):
-        found = [check for effect in effects for check in few_clusters(name, codes[effect.rows])]
-        yield from sorted(found, key=lambda check: check.value or 0)[:1]
+        found = [_cluster_check(name, codes[effect.rows], effect) for effect in effects]
+        yield from sorted(found, key=lambda check: (check.status != "warn", check.value or 0))[:1]
+
+
+def _cluster_check(name: str, codes: Codes, effect: Effect) -> Check:
+    """Many clusters are few if a handful carry the weight, as the nearest do when they are values of the input."""
+    (check,) = few_clusters(name, codes)
+    if check.status == "warn" or not (effect.windows and effect.fit.std_error):
+        return check
+    shares = np.bincount(codes, weights=np.square(effect.fit.influence))
+    if (worth := 1 / np.sum((shares / shares.sum()) ** 2)) >= _LEAST_WEIGHTY:
+        return check
+    message = (
+        f"{check.message} A few carry most of the weight, so they are worth only {worth:.0f}, and the interval is too "
+        "short. Cluster more finely, and never on the rule's input."
+    )
+    return replace(check, status="warn", message=message)
 
 
 def size_check(found: Estimate, values: Floats, boundary: Boundary | None) -> Check:

@@ -1,4 +1,4 @@
-"""Generated studies with a known effect at the boundary. None has a flaw: each should cover, and none should warn."""
+"""Generated studies with a known effect at the boundary. Unless it names a flaw, each should cover and not warn."""
 
 import json
 from dataclasses import dataclass, field
@@ -152,10 +152,22 @@ FURTHER = [heaped, whole_numbers, either_test, clauses, fuzzy, weighted_cells, r
 
 
 def sorted_across(random, n=10_000):
-    """The one flawed study: a fifth of those who miss by under 0.1 sd cross over."""
+    """A fifth of those who miss by under 0.1 sd cross over."""
     x = random.normal(size=n)
     x = np.where((x < 0) & (x > -0.1) & (random.random(n) < 0.2), -x, x)
     return sharp(random, "x >= 0", x, x=x)
+
+
+def square_root(random, n=5000):
+    """Flawed: the effect starts at 0 with an infinite slope."""
+    x = random.normal(size=n)
+    return sharp(random, "x >= 0", x + 2 * np.sqrt(x.clip(0)), 0.0, x=x)
+
+
+def bend(random, n=5000):
+    """Flawed: the slope changes sharply 0.1 sd from the cutoff."""
+    x = random.normal(size=n)
+    return sharp(random, "x >= 0", x + 5 * (x - 0.1).clip(0), x=x)
 
 
 def schools(random, n=8000):

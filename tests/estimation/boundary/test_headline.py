@@ -121,6 +121,13 @@ def test_a_rare_outcome_in_a_small_window_warns():
     assert "less rare outcome" in warned(study.run())["small_frontier"]
 
 
+def test_clustering_on_the_input_warns_though_its_values_are_many():
+    study = study_of(boundary.means_test)
+    study.units = study.units.assign(band=study.units.income // 150, school=study.units.index % 60)
+    assert "worth only" in warned(study.run(cluster="band"))["few_clusters"]
+    assert "few_clusters" not in warned(study.run(cluster="school"))
+
+
 def test_policy_totals_respect_weights():
     study = study_of(boundary.weighted_cells)
     result = study.run(policies={"wider": "x >= 0"})

@@ -105,6 +105,7 @@ DESIGNS = {
     "null_continuous": null("continuous", arms=3, strength=0.8),
     "null_censored": null("censored", [[1, 0]]),
     "frontier": partial(frontier, 50_000),
+    "small_frontier": partial(frontier, 12_500),
 }
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 from pydantic_core import core_schema
 
@@ -30,7 +31,7 @@ class _AsWritten(GenerateJsonSchema):
 
 def study_schema() -> dict[str, Any]:
     """Return the schema, with every design and format that is installed."""
-    models = [Study, *DESIGNS.values(), *FORMATS.values()]
+    models: list[type[BaseModel]] = [Study, *DESIGNS.values(), *FORMATS.values()]
     found, schema = models_json_schema([(model, "validation") for model in models], schema_generator=_AsWritten)
     definitions = schema["$defs"]
     designs, formats = ({name: found[each[name], "validation"] for name in each} for each in (DESIGNS, FORMATS))

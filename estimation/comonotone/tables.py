@@ -140,7 +140,8 @@ class Extrapolation:
             steady = np.isfinite(trace.errors).all(axis=0) & bool(len(trace.errors))
             band = np.full((2, len(trace.values)), np.nan)
             if steady.any():
-                band[:, steady] = uniform_band(trace.values[steady], trace.errors[:, steady], self.level)
+                # Half of the misses are left for what the draws omit: the choice of bandwidths, and the bias's error.
+                band[:, steady] = uniform_band(trace.values[steady], trace.errors[:, steady], (1 + self.level) / 2)
             yield pd.DataFrame(
                 {
                     "design": DESIGN,

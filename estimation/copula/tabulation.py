@@ -136,7 +136,7 @@ class Tabulation:
         inference = normal_inference(effect, self._groups.std_error(influence), self._request.level)
         return {
             **inference,
-            "mde": detectable_effect(inference["std_error"], self._request.level),
+            "mde": detectable_effect(np.asarray(inference["std_error"]), self._request.level),
             "n": len(self._fits.sample),
         }
 

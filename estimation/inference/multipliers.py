@@ -29,7 +29,9 @@ class Groups:
     @classmethod
     def of(cls, units: int, groupings: Sequence[Codes], seed: int, *, limit: int | None = MAX_GROUPS) -> "Groups":
         ways = [*groupings, distinct_rows(groupings)] if len(groupings) == 2 else list(groupings)
-        blocks = [_membership(units, clusters, seed, limit) for clusters in ways or [None]]
+        blocks = [_membership(units, clusters, seed, limit) for clusters in ways] or [
+            _membership(units, None, seed, limit)
+        ]
         ends = np.cumsum([0, *(block.shape[0] for block in blocks)])
         matrix = sparse.vstack(blocks, format="csc") if len(blocks) > 1 else blocks[0]
         return cls(matrix, tuple(slice(*pair) for pair in pairwise(ends)))

@@ -79,12 +79,12 @@ def _best_for_cubics(sides: Sequence["_Side"], kernel: Kernel, least: float) -> 
     slopes = [side.slope_weights(candidates, kernel) for side in sides]
     best = 1.0
     for _ in range(2):  # the quartics are fitted over the whole span, and then near the first answer
-        bias, variance = 0.0, np.zeros(len(candidates))
+        bias, variance = np.zeros((len(candidates), 1)), np.zeros(len(candidates))
         for side, slope in zip(sides, slopes, strict=True):
             top, top_variance, noise = side.quartic(min(PILOT_REACH * best, 1.0))
             leakage = slope @ (side.mass * side.distances**TERMS)
             # Distances grow leftwards on the left, so the change in slope is the sum of the two sides' slopes.
-            bias += np.outer(leakage, top)
+            bias = bias + np.outer(leakage, top)
             # The quartic terms' own variance keeps the squared bias from vanishing by chance.
             variance += leakage**2 * top_variance + slope**2 @ noise
         errors = np.square(bias).sum(axis=1) + variance

@@ -82,7 +82,7 @@ def _cell_covariance(window: Window, cells: Codes, count: int) -> Floats:
 
     if groups is None:
         squares = weights * weights
-        own = np.diag(np.bincount(cells, squares, count))
+        own = np.diag(np.bincount(cells, squares, count).astype(float))
         return of_residuals(own, window.moments_by(squares, cells, count), window.gram(squares))
     indicators = groups.table(cells, weights, count)
     right = window.sample.x >= 0

@@ -6,6 +6,7 @@ file system's, and so works in object storage too.
 
 import json
 import os
+import random
 import socket
 import threading
 import time
@@ -30,7 +31,7 @@ def working(store: Store) -> Iterator[None]:
     if root in vars(_held):
         yield
         return
-    with _lease(store, _RUN, gives_way_to=lambda own, other: other.startswith(_REMOVAL)):
+    with _lease(store, _RUN):
         vars(_held)[root] = True
         try:
             yield
@@ -41,25 +42,26 @@ def working(store: Store) -> Iterator[None]:
 @contextmanager
 def alone(store: Store, report: Callable[[str], None]) -> Iterator[None]:
     """Wait for the work under way, and let no more begin."""
-    with _lease(store, _REMOVAL, gives_way_to=lambda own, other: other.startswith(_REMOVAL) and other < own) as own:
-        if _others(store, own):
+    with _lease(store, _REMOVAL):
+        if _live(store, _RUN):
             report("Waiting for the work that is under way in the results folder.")
-        while _others(store, own):
+        while _live(store, _RUN):
             time.sleep(POLL_SECONDS)
         yield
 
 
 @contextmanager
-def _lease(store: Store, kind: str, gives_way_to: Callable[[str, str], bool]) -> Iterator[str]:
+def _lease(store: Store, kind: str) -> Iterator[None]:
+    """Hold a lease, once no other is a removal's. Two removals may both give way, so each pauses for its own time."""
     store.create()
     name = f"{kind}{uuid.uuid4().hex}"
     while True:
         with _renewed(store.root / "leases" / name):
-            # A removal that has begun is waited for by `alone`, if not here.
-            if not any(gives_way_to(name, other) for other in _others(store, name, _REMOVAL)):
-                yield name
+            if _live(store, _REMOVAL) <= {name}:
+                yield
                 return
-        while any(gives_way_to(name, other) for other in _others(store, name, _REMOVAL)):
+        time.sleep(POLL_SECONDS * random.SystemRandom().random())
+        while _live(store, _REMOVAL):
             time.sleep(POLL_SECONDS)
 
 
@@ -85,9 +87,8 @@ def _renewed(file: Location) -> Iterator[None]:
             file.unlink()
 
 
-def _others(store: Store, own: str, kind: str | tuple[str, ...] = (_RUN, _REMOVAL)) -> list[str]:
-    files = (file for file in children(store.root / "leases") if file.name != own and file.name.startswith(kind))
-    return [file.name for file in files if _is_live(file)]
+def _live(store: Store, kind: str) -> set[str]:
+    return {file.name for file in children(store.root / "leases") if file.name.startswith(kind) and _is_live(file)}
 
 
 def _is_live(file: Location) -> bool:

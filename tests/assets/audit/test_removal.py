@@ -5,6 +5,7 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from dagster_quasi import read_table
 from dagster_quasi.assets.audit import removal
 from dagster_quasi.assets.audit.history import history
 from dagster_quasi.assets.audit.verify import verify
+from dagster_quasi.assets.store import leases
 from dagster_quasi.assets.store.leases import alone, working
 from dagster_quasi.assets.study.loading import load_study, open_project
 from dagster_quasi.assets.vintages.publishing import publish, start_vintage
@@ -152,6 +154,26 @@ def test_runs_share_the_folder_and_a_removal_has_it_alone(study):
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(enter, ["run", "run", "run", "removal", "removal", "run"] * 2))
     assert [each for each in seen if "removal" in each] == [["removal"]] * 4
+
+
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_two_removals_that_wait_for_one_run_both_finish(study, monkeypatch, names):
+    store, waiting = open_project(study).store, []
+
+    def remove():
+        with alone(store, waiting.append):
+            pass
+
+    removals = [threading.Thread(target=remove, name=name, daemon=True) for name in names]
+    monkeypatch.setattr(leases, "uuid", Mock(uuid4=lambda: Mock(hex=threading.current_thread().name)))
+    with working(store):
+        for each in removals:
+            each.start()
+            time.sleep(0.3)
+    for each in removals:
+        each.join(20)
+        assert not each.is_alive()
+    assert waiting
 
 
 @pytest.mark.parametrize(("sha256", "message"), [("abc", "too short"), ("f" * 64, "No source file has")])

@@ -1,6 +1,6 @@
 """A real daemon over 50 generated vintages, with re-releases, overlapping runs, kills and failing servers.
 
-At the end each vintage's latest revision must equal a fresh run on its files. It takes about 20 minutes on two cores.
+At the end each vintage's latest revision must equal a fresh run on its files. It took 47 minutes on two busy cores.
 """
 
 import contextlib

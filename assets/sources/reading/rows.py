@@ -87,10 +87,9 @@ class Body:
         records = [row for row in rows if len(filled(row)) > 1] or [row for row in rows if not is_blank(row)]
         width = Counter(map(len, records)).most_common(1)[0][0] if records else 0
         columns: dict[int, list[str]] = {}
-        for row in records:
-            for position in filled(row) if len(row) == width else []:
-                if row[position].strip().upper() not in marks:
-                    columns.setdefault(position, []).append(row[position].strip())
+        for position, column in enumerate(zip(*(row for row in records if len(row) == width), strict=True)):
+            if values := [cell for cell in map(str.strip, column) if cell and cell.upper() not in marks]:
+                columns[position] = values
         numeric = (key for key, cells in columns.items() if sum(map(is_numeric, cells[:50])) > len(cells[:50]) / 2)
         return cls(columns, frozenset(numeric), marks)
 

@@ -28,17 +28,13 @@ from dagster_quasi.assets.sources.reading.spellings import FALSE, TRUE, sql_list
 from dagster_quasi.assets.sources.reading.survey import Survey, survey
 from dagster_quasi.estimation.database import identifier, literal
 
-SAMPLE_CELLS = 200_000
+SAMPLE_CELLS, SAMPLE_ROWS = 200_000, 20_000
 
 _STARTS_AS_NUMBER = "{x} >= '-' AND {x} < ':' AND NOT ({x} > '-:' AND {x} < '.') AND NOT contains({x}, '_')"
 # For each type: the shapes that count as plain, and a cheap conversion that is null for any other value. The tests
 # rule out what DuckDB's own casts would also take: 007, 1_000, -nan, 0x10, or 1.5 as a whole number.
 _PLAIN = {
-    "integer": (
-        {"bit", "whole"},
-        f"CASE WHEN {_STARTS_AS_NUMBER} AND NOT ({{x}} > '0' AND {{x}} < '1') AND NOT contains({{x}}, '.') "
-        "AND NOT contains({x}, 'e') AND NOT contains({x}, 'E') THEN TRY_CAST({x} AS BIGINT) END",
-    ),
+    "integer": ({"bit", "whole"}, "CASE WHEN TRY_CAST({x} AS BIGINT)::VARCHAR = {x} THEN {x}::BIGINT END"),
     "number": (
         {"bit", "whole", "point", "point_three", "scaled"},
         f"CASE WHEN {_STARTS_AS_NUMBER} AND NOT ({{x}} >= '00' AND {{x}} < '0:') THEN TRY_CAST({{x}} AS DOUBLE) END",
@@ -96,7 +92,9 @@ def _stack(reader: Reader, tables: Sequence[RawTable], target: Path, *, hopeful:
         result.types[name] = "text" if common == "code" else common
         if codes := [each.plan.code.type for each in parts if each.plan.code and common == "code"]:
             result.types[name] = codes[0]
-        result.traits[name] = {trait for each in parts for trait in each.plan.traits}
+        # Where files disagree the column stays text, and what was guessed for one of them no longer holds.
+        kept = [each for each in parts if common != "text" or each.plan.type == "text"]
+        result.traits[name] = {trait for each in kept for trait in each.plan.traits}
         if common == "code" and any(each.plan.type == "integer" for each in parts):
             result.traits[name].add("some_padded")
         values = {each.table: _value(each, common) for each in parts}
@@ -117,7 +115,7 @@ def _stack(reader: Reader, tables: Sequence[RawTable], target: Path, *, hopeful:
 def _plan_table(reader: Reader, table: RawTable, *, hopeful: bool) -> list[_Planned]:
     types = {column.sql: reader.options.declares(column.name) for column in table.columns}
     texts = [column for column in table.columns if is_text(column) and types[column.sql] != "text"]
-    limit = max(100, SAMPLE_CELLS // max(len(texts), 1))
+    limit = min(SAMPLE_ROWS, max(100, SAMPLE_CELLS // max(len(texts), 1)))
     surveys = survey(reader, table, texts, limit)
     first = Inference(reader.options, table, surveys.values(), american=False)
     unsettled = [

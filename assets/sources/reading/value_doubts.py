@@ -1,6 +1,7 @@
 """Look through a source's finished table for values that were read as written, but may not mean what they say."""
 
 import datetime
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from dagster_quasi.estimation.results import Check
 
 LAST_SHORT_YEAR = 2068  # 68 is read as this year, and 69 as 1969
 FAR = 2  # how many times the range of the other values a sentinel lies beyond them
+FIRST_ROWS = 1000
 SMALL_TABLE = 100_000  # a printed table, which may have a total, has fewer rows
 _NINES = [float("9" * digits + last) for digits in range(1, 15) for last in ["9", "8", "7", "6", "9.9", "9.99"]]
 _REPEATS = [float(digit * length) for digit in "2345678" for length in range(3, 13)]
@@ -73,14 +75,28 @@ def _check(subject: str, places: Sequence[str], finding: str, remedy: str) -> It
 
 
 def _with_odd_extremes(target: Path, names: Sequence[str]) -> list[str]:
-    """Choose from the file's own statistics, so that a clean table isn't read again."""
-    metadata, found = pq.read_metadata(target), set()
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        for column in map(group.column, range(group.num_columns)):
-            if column.physical_type in {"INT64", "DOUBLE"} and column.is_stats_set:
-                extremes = {column.statistics.min, column.statistics.max}
-                found |= {column.path_in_schema} if extremes & SENTINELS else set()
-    return [name for name in names if name in found]
+    """Choose from the file's own statistics and first rows, so that a clean table isn't read again."""
+    with pq.ParquetFile(target) as file:
+        seen: dict[str, set[float]] = {name: set() for name in names}
+        for group in map(file.metadata.row_group, range(file.num_row_groups)):
+            for column in map(group.column, range(group.num_columns)):
+                if column.path_in_schema in seen and column.is_stats_set:
+                    seen[column.path_in_schema] |= {column.statistics.min, column.statistics.max}
+        suspects = [name for name in names if seen[name] & SENTINELS]
+        first = next(file.iter_batches(FIRST_ROWS, columns=suspects)).to_pydict() if suspects else {}
+    odd = []
+    for name in suspects:
+        # The other rows can only widen these bounds.
+        others = [x for x in {*seen[name], *first[name]} - SENTINELS if x is not None and math.isfinite(x)]
+        floor, ceiling = _bounds(min(others), max(others)) if others else (0, 0)
+        odd += [name] if any(not floor <= code <= ceiling for code in seen[name] & SENTINELS) else []
+    return odd
+
+
+def _bounds(low: float, high: float) -> tuple[float, float]:
+    """Return the range outside which a code is far from values that run from `low` to `high`."""
+    reach = FAR * (high - low)
+    return 0 if low >= 0 else low - max(reach, -low / 2), high + max(reach, high / 2)
 
 
 def _sentinels(reader: Reader, rows: str, names: Sequence[str]) -> Iterator[str]:
@@ -93,8 +109,7 @@ def _sentinels(reader: Reader, rows: str, names: Sequence[str]) -> Iterator[str]
         )
         counts = {code: count for code, count, *_ in found if code is not None}
         others, low, high = next((rest for code, *rest in found if code is None), (0, 0, 0))
-        reach = FAR * (high - low)
-        floor, ceiling = 0 if low >= 0 else low - max(reach, -low / 2), high + max(reach, high / 2)
+        floor, ceiling = _bounds(low, high)
         far = [code for code in counts if not floor <= code <= ceiling and (abs(code) > 900 or counts[code] > 1)]
         if far and (others >= 5 or max(map(abs, far)) > 99_999):
             total = sum(counts[code] for code in far)

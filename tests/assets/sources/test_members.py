@@ -113,3 +113,9 @@ def test_another_unit_and_lost_zeros_across_files():
     )
     read = read_text(zipped({"a.csv": "zip,y\n00501,1\n", "b.csv": "zip,y\n2134,1\n"}))
     assert "lost them in data.csv/b.csv" in read.warnings["doubtful_values"]
+
+
+def test_short_years_in_one_member_and_text_in_another_leave_the_column_unusable():
+    read = read_text(zipped({"a.csv": "id,day\n1,7/16/52\n2,7/17/52\n", "b.csv": "id,day\n3,soon\n4,later\n"}))
+    assert read.columns["day"][0] == "7/16/52"
+    assert "holds dates in" in read.reading.ambiguous["day"]

@@ -38,6 +38,7 @@ def test_bad_input_exits_2_with_one_message_and_leaves_results_alone(tmp_path, k
     assert revision(study).manifest.revision == 1
 
 
+@pytest.mark.system
 def test_awkward_vintage_names_work_and_a_broken_vintage_stops_no_other(tmp_path):
     study = small_study(tmp_path, {"Q1, 2020": units(), "a|b año[1]": units(seed=1)})
     put(study, "0 broken", units().drop(columns="y"))

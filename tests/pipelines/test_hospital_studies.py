@@ -35,6 +35,7 @@ def test_the_demo_is_the_same_bytes_each_time(tmp_path):
     assert first == contents(tmp_path / "b")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", [0, 1])
 def test_in_the_demo_ols_misses_the_truth_and_qps_finds_it(seed, tmp_path):
     truth = write_demo(tmp_path, seed=seed)

@@ -170,6 +170,7 @@ def test_a_run_without_the_snapshot_does_not_publish_an_outdated_upstream_value(
     assert headline(revision(study).tables["estimates"]) == 20
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("later_effect", [20, 5])
 def test_a_slow_run_never_publishes_over_one_that_started_later(tmp_path, instance, later_effect):
     """With 5 the later run finds the first revision current, and publishes nothing itself."""

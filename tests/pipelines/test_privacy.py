@@ -27,6 +27,7 @@ def marked():
     return frame.assign(id=text, address=text + " Street", phone=frame["id"].astype(str).mask(frame["id"] == 7, MARKER))
 
 
+@pytest.mark.system
 def holders(folder):
     def content(file):
         return pd.read_parquet(file).to_csv().encode() if file.suffix == ".parquet" else file.read_bytes()

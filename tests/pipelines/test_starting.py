@@ -30,6 +30,7 @@ def table(tmp_path):
     return file
 
 
+@pytest.mark.system
 def init(*arguments):
     return CliRunner().invoke(app, ["init", *map(str, arguments)], catch_exceptions=False)
 

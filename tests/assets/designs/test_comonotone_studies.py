@@ -64,6 +64,7 @@ def test_a_study_with_no_rule_gives_the_functions_tables(tmp_path):
         pd.testing.assert_frame_equal(tables[name], expected, check_dtype=False)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("keys", "options", "message"),
     [

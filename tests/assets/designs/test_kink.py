@@ -15,6 +15,7 @@ def study(folder, frame, outcome, treatment, keys=None, **options):
     return write_study(folder, frame, outcomes=[outcome], treatment=treatment, designs={"kink": options}, **keys or {})
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("bandwidth", "cdfs", "t"), [(12, [0.72310, 0.64284], 2.65), (5, [1.30707, 1.47597], 0.50)])
 def test_mortgages(tmp_path, bandwidth, cdfs, t):
     options = {"running": "qob_minus_kw", "cutoff": -2.5, "bandwidth": bandwidth}
@@ -25,6 +26,7 @@ def test_mortgages(tmp_path, bandwidth, cdfs, t):
     assert verdict(checks, "weak_kink").status == verdict(checks, "mass_points").status == "warn"
 
 
+@pytest.mark.system
 def test_the_scholarship_is_a_jump(tmp_path, reference_data):
     frame = pd.read_csv(reference_data / "scholarship" / "CIT_2024_CUP_fuzzy.csv")
     tables = run_study(study(tmp_path, frame, "Y", "D", {"balance": ["icfes_age"]}, running="X1"))

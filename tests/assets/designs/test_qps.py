@@ -95,6 +95,7 @@ def examples(tmp_path_factory):
     return folder
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", sorted(file.stem for file in EXAMPLES.glob("*.yaml")))
 def test_each_example_rebuilds_its_algorithm_and_finds_the_effect(name, examples):
     tables = run_study(examples / f"{name}.yaml")

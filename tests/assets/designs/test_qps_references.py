@@ -19,6 +19,7 @@ PAPER_SAMPLE = {
 }
 
 
+@pytest.mark.system
 def fit(table, method, delta=None):
     return list(row(table, method=method, delta=delta)[["estimate", "std_error", "n"]])
 

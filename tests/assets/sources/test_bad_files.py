@@ -169,6 +169,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
 def test_each_limit_refuses_under_a_memory_cap(tmp_path):
     for name, write in OVERSIZED.items():

@@ -35,6 +35,7 @@ def p_value(result, test):
     return where(result.tidy("tests"), test=test)["p_value"].iloc[0]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("kind", "spread"), [("binary", 1), ("ordered", 0.25), ("continuous", 0), ("censored", 0)])
 def test_each_kind_recovers_the_truth_where_exogenous_fails(kind, spread):
     design = Selection(kind, spread=spread)

@@ -69,6 +69,7 @@ def test_it_matches_weighted_instrumental_regressions(kernel, continuous, cluste
         assert point.cdf - point.band_low == pytest.approx(1.96 * std_error, rel=0.03)
 
 
+@pytest.mark.system
 def test_it_recovers_the_known_truth():
     # With this many units, the cubic's bias at h = 1 would rival the CDFs' errors.
     result = fit(kink_sample(1_000_000, 0), bandwidth=0.7, grid=199, level=0.99)

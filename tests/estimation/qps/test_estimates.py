@@ -81,6 +81,7 @@ def test_joint_balance_is_the_wald_test_of_the_stacked_regressions():
     assert [found.statistic, found.p_value] == pytest.approx([wald, stats.chi2.sf(wald, 2)], rel=1e-8)
 
 
+@pytest.mark.system
 def test_the_anderson_rubin_set_ends_where_the_reduced_form_starts_to_reject():
     units = corner_sample()
     found = row(effects(units, cluster="group").tidy(), method="qps_iv")

@@ -21,6 +21,8 @@ _POINTS, _AT_ONCE = 256, 16
 _TILTS, _FIRST_TILT, _TILT_DECAY, _NEARER = 24, 0.7, 0.93, 0.998
 _HALVINGS, _EXACT_HALVINGS, _DIGITS = 12, 46, 9
 _LADDER = 1 - np.geomspace(0.003, 0.75, 11)  # shares of a ray's length
+# Of the reach. Whether a farther boundary is found depends on the seed, and the bandwidth would then depend on it too.
+_SURELY_FOUND = 2 / 3
 _POOL = 2**14
 _BLOCK_VALUES = 400_000  # units × inputs
 _MOST_POLISHED = 12  # inputs
@@ -183,7 +185,9 @@ def _around(probe: _Probe, rows: Codes, dice: _Dice, reach: float) -> tuple[Code
         offsets[:, better] = probe.shorten(rows[better], tried[:, better])
     if dimension <= _MOST_POLISHED:
         _polish(probe, rows, offsets)
-    return rows, probe.bisect(rows, np.zeros_like(offsets), offsets, _HALVINGS)
+    offsets = probe.bisect(rows, np.zeros_like(offsets), offsets, _HALVINGS)
+    sure = np.linalg.norm(offsets, axis=0) < _SURELY_FOUND * reach
+    return rows[sure], offsets[:, sure]
 
 
 def _polish(probe: _Probe, rows: Codes, offsets: Floats) -> None:

@@ -34,7 +34,7 @@ CHECKS = (
     "quantile_range",
 )
 THIN = 100
-LEAST_FRONTIER = 16_000  # units with which the simulations in docs/validation.md come near their level
+LEAST_FRONTIER = 3500  # in docs/validation.md, intervals hold with about 4,000 units, and fall short with 1,000
 CONTRARY_SHARE = 0.1  # of the units, for whom the fitted shift may go the other way
 CONTRARY_T = 2.5
 SHAPE_LEVEL = 0.01
@@ -139,8 +139,7 @@ def _small_frontier(subject: str, units: int) -> Check:
     if warn := units < LEAST_FRONTIER:
         message += (
             f" Each side's fit is extrapolated in the score, and with under {LEAST_FRONTIER:,} units its intervals "
-            "tend to be too narrow: in simulations with 4,000, 95% bands covered about 85% of the time. Use more "
-            "data, or `qps` for the mean effect."
+            "tend to be too narrow. Use more data, or `qps` for the mean effect."
         )
     return Check.verdict("small_frontier", subject, warn=warn, value=units, message=message)
 

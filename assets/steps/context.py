@@ -30,6 +30,7 @@ class StepContext:
     upstream: Mapping[str, StepRecord]
     unit_tables: Mapping[str, StoredTable]
     unit_columns: Mapping[str, tuple[str, str]]  # each declared name, and the id: its unit table and column there
+    declared: Sequence[str]  # the names in the step's `columns`
     within: StoredTable | None = None
     written: dict[str, Path] = field(default_factory=dict)
     stored: dict[str, StoredTable] = field(default_factory=dict)
@@ -43,7 +44,7 @@ class StepContext:
 
     def frame(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load unit columns (default: all that the step declared), indexed by id and sorted by it."""
-        names = list(dict.fromkeys(self.unit_columns if columns is None else columns))
+        names = list(dict.fromkeys(self.declared if columns is None else columns))
         # An index with the name of a column would be ambiguous to pandas.
         index = self._ids.rename(None if self.id_column in names else self.id_column)
         loaded = {name: to_series(self._unit_column(name)).set_axis(index) for name in names}

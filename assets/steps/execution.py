@@ -133,6 +133,7 @@ class Execution:
                 upstream={own: inputs[name] for own, name in node.upstream.items()},
                 unit_tables={table: inputs[table].tables[table] for table, _ in columns.values()},
                 unit_columns=columns,
+                declared=[name for names in node.columns.values() for name in names],
                 within=inputs[node.within].main_table if node.within else None,
             )
             output = node.step.compute(context)

@@ -93,7 +93,7 @@ def test_delta_uses_the_rules_frontier_with_or_without_the_qps_design(tmp_path, 
     [
         ({}, "designs.copula.instrument: with no `rule`"),
         ({"instrument": "zz"}, "designs.copula.instrument: the panel has no column 'zz'"),
-        ({"instrument": "x"}, "designs.copula.instrument: column 'x' has 4\\d distinct values"),
+        ({"instrument": "x"}, "designs.copula.instrument: column 'x' has 39 distinct values"),
         ({"instrument": "z", "delta": 0.1}, "designs.copula.delta: .* no `rule`"),
         ({"instrument": "z", "contrasts": [3, 0]}, "designs.copula.contrasts: 3 isn't a level"),
         ({"instrument": "z", "contrasts": [[1]]}, "designs.copula.contrasts: list pairs"),

@@ -62,7 +62,7 @@ def test_inputs_are_scaled_on_the_units_that_where_keeps(tmp_path):
     assert [each["kind"] for each in trace_unit(opened, "2")].count("scores/women") == 1
     assert "scores/women" not in [each["kind"] for each in trace_unit(opened, "1")]
     page = Report(load_study(tmp_path), opened).html()
-    assert "<h2>Quasi propensity scores: women</h2>" in page
+    assert "<h2>The effect at the rule&#39;s boundary: women</h2>" in page
     assert "among those with sex = " in page
     moved = diff(opened, opened, print).estimates
     assert (len(moved), moved["change"].abs().max()) == (len(opened.tables["estimates"]), 0)

@@ -67,7 +67,7 @@ def test_it_runs_beside_a_rule_and_the_copula_design(tmp_path):
         ("d", {"running": "x", "cutoff": 3}, "designs.kink.cutoff: 3 is outside the data"),
         ("d", {"running": "x", "bandwidth": "1e-6"}, "designs.kink.bandwidth: within a bandwidth of 1e-06"),
         ("d", {"running": "x", "bandwidth": 0}, "designs.kink.bandwidth: write `auto`"),
-        (None, {"running": "x"}, "treatment: the kink design needs one"),
+        (None, {"running": "x"}, "treatment: this design needs one"),
     ],
 )
 def test_bad_options_name_their_key(tmp_path, treatment, options, message):

@@ -63,7 +63,8 @@ def test_another_packages_design_gets_all_that_ours_do(tmp_path):
     assert "<h2>Gap in means: old</h2>" in page
 
     edit(study, designs={**designs, "gap": {"least": 5}})
-    assert re.findall(r"(\S+): computing", quasi("run", study, env=env).stderr) == ["designs/gap", "checks"]
+    computed = re.findall(r"(\S+): computing", quasi("run", study, env=env).stderr)
+    assert computed == ["designs/gap", "checks", "estimates"]
 
     put(study, "v2", moved := units().assign(y=lambda frame: frame["y"] + (frame["x"] >= 0)))
     quasi("run", study, env=env)

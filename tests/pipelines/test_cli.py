@@ -50,6 +50,7 @@ def test_awkward_vintage_names_work_and_a_broken_vintage_stops_no_other(tmp_path
     assert "has no results" in quasi("show", study, "panel", "--vintage", "../..", status=2).stderr
 
 
+@pytest.mark.system
 def test_users_text_stays_text_everywhere(tmp_path):
     frame = units().assign(**{name: units(seed=seed)["y"] for seed, name in enumerate(AWKWARD)})
     frame["id"] = [*AWKWARD, "\x1b[31mred", *map(str, range(len(frame) - len(AWKWARD) - 1))]

@@ -27,7 +27,6 @@ def marked():
     return frame.assign(id=text, address=text + " Street", phone=frame["id"].astype(str).mask(frame["id"] == 7, MARKER))
 
 
-@pytest.mark.system
 def holders(folder):
     def content(file):
         return pd.read_parquet(file).to_csv().encode() if file.suffix == ".parquet" else file.read_bytes()
@@ -36,6 +35,7 @@ def holders(folder):
     return {file.relative_to(folder).parts[0] for file in found}
 
 
+@pytest.mark.system
 def test_no_unit_reaches_the_event_log_the_manifest_or_the_report(tmp_path):
     study = small_study(tmp_path, {"v1": marked()}, balance=["age"])
     done = quasi("run", study)

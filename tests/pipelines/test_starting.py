@@ -30,11 +30,11 @@ def table(tmp_path):
     return file
 
 
-@pytest.mark.system
 def init(*arguments):
     return CliRunner().invoke(app, ["init", *map(str, arguments)], catch_exceptions=False)
 
 
+@pytest.mark.system
 def test_two_commands_take_a_users_table_to_the_right_estimate(table, tmp_path):
     quasi("init", "--from", table, "--rule", RULE, "--outcome", "NO", study := tmp_path / "2024 loans")
     quasi("run", study)

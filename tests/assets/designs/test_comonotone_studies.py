@@ -64,7 +64,6 @@ def test_a_study_with_no_rule_gives_the_functions_tables(tmp_path):
         pd.testing.assert_frame_equal(tables[name], expected, check_dtype=False)
 
 
-@pytest.mark.system
 @pytest.mark.parametrize(
     ("keys", "options", "message"),
     [
@@ -82,6 +81,7 @@ def test_refusals(keys, options, message, tmp_path):
         run_study(write_study(tmp_path, frame, outcomes=["y"], designs={"comonotone": options}, **keys))
 
 
+@pytest.mark.system
 def test_the_template_finds_its_planted_effects(tmp_path):
     quasi("init", "comonotone", tmp_path)
     quasi("run", tmp_path)

@@ -26,13 +26,13 @@ def test_mortgages(tmp_path, bandwidth, cdfs, t):
     assert verdict(checks, "weak_kink").status == verdict(checks, "mass_points").status == "warn"
 
 
-@pytest.mark.system
 def test_the_scholarship_is_a_jump(tmp_path, reference_data):
     frame = pd.read_csv(reference_data / "scholarship" / "CIT_2024_CUP_fuzzy.csv")
     tables = run_study(study(tmp_path, frame, "Y", "D", {"balance": ["icfes_age"]}, running="X1"))
     assert verdict(tables["checks"], "kink_jump").status == "warn" and len(tables["kink_balance"]) == 1
 
 
+@pytest.mark.system
 def test_the_template_finds_the_effects_that_it_describes(tmp_path):
     quasi("init", "kink", tmp_path / "study")
     tables = run_study(tmp_path / "study")

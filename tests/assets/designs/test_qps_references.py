@@ -19,11 +19,11 @@ PAPER_SAMPLE = {
 }
 
 
-@pytest.mark.system
 def fit(table, method, delta=None):
     return list(row(table, method=method, delta=delta)[["estimate", "std_error", "n"]])
 
 
+@pytest.mark.system
 def test_the_papers_hospitals_through_quasi_run(reference_data, tmp_path):
     study = write_study(
         tmp_path,

@@ -195,6 +195,7 @@ def test_real_reports(real):
     assert found.check("partial_year").value == 152
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("form", ["raw", "european", "xlsx"])
 def test_real_reports_saved_again_give_the_same_table(form, real, tmp_path):
     paths, expected = real

@@ -35,7 +35,6 @@ def p_value(result, test):
     return where(result.tidy("tests"), test=test)["p_value"].iloc[0]
 
 
-@pytest.mark.system
 @pytest.mark.parametrize(("kind", "spread"), [("binary", 1), ("ordered", 0.25), ("continuous", 0), ("censored", 0)])
 def test_each_kind_recovers_the_truth_where_exogenous_fails(kind, spread):
     design = Selection(kind, spread=spread)
@@ -57,6 +56,7 @@ def test_each_kind_recovers_the_truth_where_exogenous_fails(kind, spread):
     assert len(figures) == 4 + (kind != "binary") and figures[0].render("png", dpi=30).startswith(b"\x89PNG")
 
 
+@pytest.mark.system
 def test_the_band_covers_the_whole_curve_in_most_samples():
     design, covered, widths = Selection(spread=1, tilt=0), [], []
     for seed in range(20):

@@ -106,6 +106,7 @@ def test_an_empty_frontier_gives_nulls():
     assert result.tidy()["estimate"].isna().all() and "frontier" in warning(result, "not_estimable").message
 
 
+@pytest.mark.system
 @settings(max_examples=20)
 @given(
     st.sampled_from(list(CONTRASTS)),

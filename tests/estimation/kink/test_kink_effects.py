@@ -69,7 +69,6 @@ def test_it_matches_weighted_instrumental_regressions(kernel, continuous, cluste
         assert point.cdf - point.band_low == pytest.approx(1.96 * std_error, rel=0.03)
 
 
-@pytest.mark.system
 def test_it_recovers_the_known_truth():
     # With this many units, the cubic's bias at h = 1 would rival the CDFs' errors.
     result = fit(kink_sample(1_000_000, 0), bandwidth=0.7, grid=199, level=0.99)
@@ -85,6 +84,7 @@ def test_it_recovers_the_known_truth():
     assert len(figures) == 3 and figures[2].render("png", dpi=30).startswith(b"\x89PNG")
 
 
+@pytest.mark.system
 def test_the_band_covers_the_whole_curve_in_most_samples():
     tables = [fit(kink_sample(100_000, seed), seed=seed).tidy("quantile_effects") for seed in range(30)]
     assert np.mean([covers(table, kink_effect(table["quantile"])) for table in tables]) >= 0.9

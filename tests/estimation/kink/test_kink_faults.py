@@ -149,6 +149,7 @@ def test_an_outlying_running_value_does_not_set_the_bandwidth():
     assert fit(frame, bandwidth="auto").bandwidths["y"] == pytest.approx(clean, rel=0.2)
 
 
+@pytest.mark.system
 @settings(max_examples=40)
 @given(st.integers(40, 400), st.sampled_from([1, 15]), st.sampled_from([-1, 0, 3]), st.sampled_from(["auto", "mse", 2]))
 def test_any_small_sample_gives_coherent_tables_and_a_warning(n, x_digits, y_digits, bandwidth):

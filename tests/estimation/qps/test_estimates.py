@@ -81,7 +81,6 @@ def test_joint_balance_is_the_wald_test_of_the_stacked_regressions():
     assert [found.statistic, found.p_value] == pytest.approx([wald, stats.chi2.sf(wald, 2)], rel=1e-8)
 
 
-@pytest.mark.system
 def test_the_anderson_rubin_set_ends_where_the_reduced_form_starts_to_reject():
     units = corner_sample()
     found = row(effects(units, cluster="group").tidy(), method="qps_iv")
@@ -90,6 +89,7 @@ def test_the_anderson_rubin_set_ends_where_the_reduced_form_starts_to_reject():
         assert row(shifted.tidy(), method="qps_reduced_form").p_value == pytest.approx(0.05)
 
 
+@pytest.mark.system
 def test_the_correction_removes_the_bias_at_a_corner_and_its_interval_covers():
     results = [effects(corner_sample(6000, seed), treatment="z", outcomes="y").tidy() for seed in range(40)]
     fits, truth = pd.concat(results).groupby("method"), stats.norm.cdf(1) - stats.norm.cdf(-1)

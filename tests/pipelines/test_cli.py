@@ -13,6 +13,7 @@ from support.studies import quasi, run_study, show
 AWKWARD = ['a"b', "x'); DROP TABLE t; --", "<script>", "[bold]", "50%_&", "=1+1"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("keys", "remedy"),
     [

@@ -9,6 +9,7 @@ from dagster_quasi.pipelines.demo.generation import write_demo
 from support.studies import run_study
 
 
+@pytest.mark.system
 def test_the_cares_template_rebuilds_the_reference_panel(reference_data, tmp_path):
     shutil.copy(files("dagster_quasi.pipelines.templates") / "cares.yaml", tmp_path / "study.yaml")
     tables = run_study(tmp_path, data=reference_data / "hospitals")

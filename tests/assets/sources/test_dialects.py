@@ -5,6 +5,7 @@ import gzip
 import io
 from dataclasses import dataclass
 
+import pytest
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
@@ -92,6 +93,7 @@ def could_be_a_plain_decimal(name, dialect):
     return dialect.european and dialect.grouped and dialect.separator != ";" and name.startswith(("whole", "thousands"))
 
 
+@pytest.mark.system
 @settings(max_examples=60)
 @given(tables(), DIALECTS)
 def test_values_come_back_or_are_refused(table, dialect):

@@ -3,11 +3,14 @@
 import os
 from collections import Counter
 
+import pytest
+
 from support.messy_files import judge, make_case
 
 FILES = int(os.environ.get("QUASI_FILES", 40))
 
 
+@pytest.mark.system
 def test_no_file_is_misread_in_silence():
     verdicts = {seed: judge(make_case(seed)) for seed in range(FILES)}
     counts = Counter(verdicts.values())

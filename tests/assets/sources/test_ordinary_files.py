@@ -134,6 +134,7 @@ def clean_estimates(tmp_path_factory):
     return table
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", FORMS)
 def test_gives_the_clean_values_and_estimates(name, tmp_path, clean_estimates):
     found = estimates(tmp_path, name, FORMS[name])

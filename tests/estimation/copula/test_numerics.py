@@ -85,6 +85,7 @@ def test_an_amount_matches_the_closed_form_from_statsmodels_probits(kind, basis)
     assert row.dependence == pytest.approx((-b / np.hypot(1, b)).mean(), abs=1e-6)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["binary", "ordered", "continuous", "censored"])
 def test_the_standard_error_is_the_infinitesimal_jackknife_of_the_whole_procedure(kind):
     """With three clusters, nudging each one's weight gives its influence, first stage and held tails included."""

@@ -66,7 +66,7 @@ def _gap(sides: Sides) -> float:
     """
     (sign, near), (_, far) = sorted(zip((1, -1), sides, strict=True), key=lambda pair: pair[1].distances[0])
     before = near.count(far.distances[0])
-    run = np.count_nonzero(near.firsts[:before])
+    run = int(np.count_nonzero(near.firsts[:before]))
     run = min(run, sides.clusters.take(near.rows[:before]).fewest) if run and sides.clusters.ways else run
     return -sign * float(special.ndtri(0.5 ** min(run, 1000))) if run >= _LEAST_RUN else 0.0
 

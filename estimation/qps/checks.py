@@ -106,7 +106,7 @@ def cluster_checks(sample: StudySample, effects: list[Effect]) -> Iterator[Check
 def _cluster_check(name: str, codes: Codes, effect: Effect) -> Check:
     """Many clusters are few if a handful carry the weight, as the nearest do when they are values of the input."""
     (check,) = few_clusters(name, codes)
-    if check.status == "warn" or not (effect.windows and effect.fit.std_error):
+    if check.status == "warn" or effect.fit.influence is None or not (effect.windows and effect.fit.std_error):
         return check
     shares = np.bincount(codes, weights=np.square(effect.fit.influence))
     if (worth := 1 / np.sum((shares / shares.sum()) ** 2)) >= _LEAST_WEIGHTY:

@@ -56,7 +56,7 @@ def test_the_readme(tmp_path):
     site = tmp_path / "site"
     offline = {"PIP_NO_INDEX": "1", "PIP_NO_DEPS": "1", "PIP_NO_BUILD_ISOLATION": "0", "PIP_TARGET": str(site)}
     # `make test` gets one file, since the whole suite would start this test again.
-    one_file = {"PYTEST_ADDOPTS": "tests/estimation/test_summary.py"}
+    one_file = {"PYTEST_ADDOPTS": "tests/estimation/inference/test_summary.py"}
     printed = follow("README.md", tmp_path, **offline, **one_file, PYTHONPATH=str(site))
     assert "covers it" in printed["make demo"]
     assert " passed" in printed["make test"]

@@ -4,6 +4,7 @@ The rule is fixed, so one pool of units is placed and scored once. The scores ar
 Each replication draws its units from the pool without replacement, and all its noise afresh.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from simulation import heading, line, share
 from sklearn.ensemble import RandomForestRegressor
 
 from dagster_quasi.estimation import Model, Rule, quasi_propensity
-from dagster_quasi.estimation.distances.measure import Distances, measure
+from dagster_quasi.estimation.distances.measure import measure
 from dagster_quasi.estimation.qps.analysis import analyse
 from dagster_quasi.estimation.qps.sample import Ball, StudySample
 from dagster_quasi.estimation.qps.specification import Specification
@@ -77,7 +78,7 @@ def replication(pool, rule, scores, distances, model, seed):
     effect = random.normal(size=UNITS) if model == "A" else units.effect
     treated, outcome = observe(units.untreated, effect, recommended, random)
     names = Specification(rule=rule, outcomes=["y"], treatment="d", deltas=DELTAS, scales={})
-    frame, placed = units.assign(d=treated, y=outcome), Distances(distances.table.take(pa.array(rows)), distances.unit)
+    frame, placed = units.assign(d=treated, y=outcome), replace(distances, table=distances.table.take(pa.array(rows)))
     sample = StudySample.of(lambda _: frame, names, units.probability.to_numpy(), recommended, placed)
     result = analyse(sample, lambda delta: Ball(delta, *(scores[d].to_numpy()[rows] for d in (delta, 2 * delta))))
     return result.tidy()

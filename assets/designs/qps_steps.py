@@ -227,7 +227,8 @@ class Estimate(Step):
             f"{identifier(each)} AS {identifier(name)}" for name, each in stored.items() if each in present
         )
         table = connection.sql(f"SELECT {names} FROM distances").to_arrow_table().combine_chunks()
-        return Distances(table, context.notes("distances")["unit"])
+        notes = context.notes("distances")
+        return Distances(table, notes["unit"], notes.get("searched_because", ""))
 
 
 def _floats(relation: Any, count: int) -> list[np.ndarray]:

@@ -30,6 +30,7 @@ class Boundary:
     sides: Sides
     covariates: Covariates = Covariates()  # noqa: RUF009 - it is frozen
     bandwidth: float | None = None
+    rough: bool = False  # the distances depend on a seed
 
     def where(self, kept: Flags) -> "Boundary":
         sides = self.sides.where(kept)
@@ -58,7 +59,7 @@ class Boundary:
         if self.bandwidth is not None:
             return Windows(self.bandwidth, self.bandwidth)
         values = [each - each[0] for each in self.values(outcome, self.adjustment)]
-        return choose_windows(self.sides, values, pilot)
+        return choose_windows(self.sides, values, pilot, rough=self.rough)
 
     def effect(
         self,

@@ -26,9 +26,12 @@ class Windows:
         return Windows(self.line * factor, self.curve * factor)
 
 
-def choose_windows(sides: Sides, values: Pair, pilot: float) -> Windows:
-    """Work down from a quartic over each side's whole range: each fit measures the bias of the next."""
-    window = _window(sides, values, pilot, 3, 3, [_whole_fit(side) for side in sides], regularized=False)
+def choose_windows(sides: Sides, values: Pair, pilot: float, *, rough: bool = False) -> Windows:
+    """Work down from a quartic over each side's whole range: each fit measures the bias of the next.
+
+    Where far distances are `rough`, as a search leaves them, the quartic's own noise is allowed for too.
+    """
+    window = _window(sides, values, pilot, 3, 3, [_whole_fit(side) for side in sides], regularized=rough)
     third = max(sides.bounded(window, LEAST_DISTINCT), sides.heaped_reach)
     curve = sides.bounded(_window(sides, values, pilot, 2, 2, [side.fit(3, third) for side in sides]), 4)
     line = sides.bounded(_window(sides, values, pilot, 1, 0, [side.fit(2, curve) for side in sides]), 3)

@@ -22,7 +22,7 @@ _TILTS, _FIRST_TILT, _TILT_DECAY, _NEARER = 24, 0.7, 0.93, 0.998
 _HALVINGS, _EXACT_HALVINGS, _DIGITS = 12, 46, 9
 _LADDER = 1 - np.geomspace(0.003, 0.75, 11)  # shares of a ray's length
 # Of the reach. Whether a farther boundary is found depends on the seed, and the bandwidth would then depend on it too.
-_SURELY_FOUND = 2 / 3
+_SURELY_FOUND = 0.8
 _POOL = 2**14
 _BLOCK_VALUES = 400_000  # units × inputs
 _MOST_POLISHED = 12  # inputs

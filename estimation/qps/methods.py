@@ -199,7 +199,8 @@ class BoundaryMethod(Method):
             rows = sides.rows(np.inf)
             inputs = [tame(sample.input(name), rows) for name in names.rule.inputs]
             covariates = replace(covariates, inputs=inputs, controls=list(sample.controls.values()))
-        boundary = Boundary(sides, covariates, names.given_bandwidth)
+        searched = bool(sample.distances.reason) == (self.source == "distance")
+        boundary = Boundary(sides, covariates, names.given_bandwidth, rough=searched and len(names.rule.inputs) > 1)
         self._last[controlled] = kept, comparison, boundary
         return boundary
 

@@ -10,7 +10,7 @@ from dagster_quasi.estimation import Model, Rule, qps_effects
 from dagster_quasi.estimation.distances.search import Searcher
 from support import boundary
 
-UNITS, LEVELS, SEARCHED = 1_000_000, 10_000, 20_000
+UNITS, LEVELS, SEARCHED = 1_000_000, 10_000, 4000
 CUTOFF = Rule("x1 >= 0.2", ["x1"])
 CORNER = Rule("x1 >= 0.2 AND x2 >= -0.3 AND x3 <= 0.5", ["x1", "x2", "x3"])
 

@@ -1,4 +1,4 @@
-"""The headline under fitted models, on generated skewed inputs. Takes about 15 minutes."""
+"""The headline under fitted models, on generated skewed inputs. Takes about 25 minutes."""
 
 import sys
 

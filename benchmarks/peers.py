@@ -9,7 +9,7 @@ from simulation import heading, line, replicate, share
 
 from support import boundary
 
-REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 100
 LARGE = 1_000_000
 
 

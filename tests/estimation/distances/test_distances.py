@@ -94,7 +94,7 @@ def test_the_sign_is_the_decision_and_no_nearer_point_has_another(sql):
 
 @pytest.mark.parametrize(("kind", "how"), [("tree", "search"), ("k-means", "search"), ("logit", "margin")])
 def test_a_models_score_is_a_margin_only_if_it_is_fine(kind, how):
-    study = boundary.under_model(np.random.default_rng(0), boundary.fitted_rule(kind), 1500)
+    study = boundary.under_model(np.random.default_rng(0), boundary.fitted_rule(kind))
     result = study.run()
     found = boundary.headline(result)
     assert set(result.tidy("distances").how) == {how}

@@ -1,6 +1,7 @@
 """One look at the data folder. In object storage it is a single listing, however many vintages there are."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -74,9 +75,10 @@ class Listing:
         results, roots = str(self._project.results), [data]
         if results.startswith(str(data).rstrip("/") + "/"):  # which has far more objects than the data
             roots = [child for child in children(data) if str(child) != results]
-        entries = {
-            path: about for root in roots for path, about in data.fs.find(root.path, withdirs=True, detail=True).items()
-        }
+        entries: dict[str, dict[str, Any]] = {}
+        for root in roots:
+            with suppress(FileNotFoundError):
+                entries |= data.fs.find(root.path, withdirs=True, detail=True)
         if not entries:
             children(data)  # refuses a bucket that doesn't exist
         return entries

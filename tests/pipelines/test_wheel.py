@@ -70,7 +70,7 @@ def test_the_demo_finds_the_truth_beside_a_users_own_assets_module(installed, tm
     verdicts = {
         (line.split()[0], line[-9:]) for line in printed.splitlines() if line.endswith(("covers it", "misses it"))
     }
-    assert verdicts == {("ols", "misses it"), ("qps_iv", "covers it"), ("qps_iv_corrected", "covers it")}
+    assert verdicts == {("ols", "misses it"), ("qps_iv", "covers it"), ("boundary", "covers it")}
 
 
 @pytest.mark.system

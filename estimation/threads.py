@@ -1,10 +1,13 @@
 """Work on a second core. NumPy and DuckDB let go of Python's lock, and no result depends on the threads."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from dagster_quasi.estimation.database import thread_count
 
@@ -22,11 +25,14 @@ def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(threads, _MOST_THREADS), "quasi")
 
 
-def meanwhile(function: Callable[[], Found], units: int) -> Callable[[], Found]:
-    """Start a function if that pays, and return one that gives its result."""
+@contextmanager
+def meanwhile(function: Callable[[], Found], units: int) -> Iterator[Callable[[], Found]]:
+    """Start a function if that pays, and lend one that gives its result."""
     if not _FEWEST_UNITS <= units <= _MOST_UNITS or thread_count() == 1:
-        return function
-    return _pool(os.getpid(), thread_count()).submit(function).result
+        yield function
+        return
+    with threadpool_limits(1, "blas"):  # its idle threads spin, and would take the cores from ours
+        yield _pool(os.getpid(), thread_count()).submit(function).result
 
 
 def for_each(function: Callable[[Item], None], items: Iterable[Item]) -> None:

@@ -43,11 +43,11 @@ class QPSResult(Result):
 def analyse(sample: StudySample, ball_at: Callable[[float], Ball]) -> QPSResult:
     """Estimate and test. `ball_at` must give the scores at each δ, and at `MANIPULATION_DELTA`."""
     work = _Analysis(sample)
-    pending = meanwhile(work.examine_boundary, len(sample.recommended))
-    selected = work.add_paper(ball_at)
-    on_inputs, frontier_test = work.examine_density(selected, ball_at(frontier_checks.MANIPULATION_DELTA))
-    pictured = frontier_sample(sample, selected)
-    at_boundary = pending()
+    with meanwhile(work.examine_boundary, len(sample.recommended)) as pending:
+        selected = work.add_paper(ball_at)
+        on_inputs, frontier_test = work.examine_density(selected, ball_at(frontier_checks.MANIPULATION_DELTA))
+        pictured = frontier_sample(sample, selected)
+        at_boundary = pending()
     headlines = work.add_headlines(selected, at_boundary)
     work.add_parts(headlines, selected, ball_at)
     work.add_balance(headlines, at_boundary)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError, suggestion
 
-_NUMBERS = ("empty", "boolean", "integer", "floating", "mixed-integer-float", "decimal")
+FACET = "facet"  # among `subgroups`, no column but the comparison of the rule that binds
+NUMBER_KINDS = ("empty", "boolean", "integer", "floating", "mixed-integer-float", "decimal")
 _TIMES = ("date", "datetime", "datetime64")
 
 
@@ -83,7 +84,7 @@ def is_categorical(series: pd.Series) -> bool:
         return True
     if pd.api.types.is_numeric_dtype(series) or is_temporal(series):
         return False
-    return pd.api.types.infer_dtype(series.dropna()) not in _NUMBERS
+    return pd.api.types.infer_dtype(series.dropna()) not in NUMBER_KINDS
 
 
 def level_codes(series: pd.Series, role: str) -> tuple[Any, list[Any]]:
@@ -93,6 +94,11 @@ def level_codes(series: pd.Series, role: str) -> tuple[Any, list[Any]]:
     except TypeError:
         raise InputError(f"{role}: column {series.name!r} mixes types, or holds lists. Give it one type.") from None
     return codes, list(levels)
+
+
+def level_name(level: Any) -> str:
+    """Write a level in full: a code that a missing value turned into a float keeps every digit."""
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
 def with_ids(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:

@@ -18,12 +18,12 @@ from dagster_quasi.assets.store.tables import write_units
 from dagster_quasi.estimation.database import find_column, identifier
 from dagster_quasi.estimation.distances.measure import Distances, measure
 from dagster_quasi.estimation.distances.search import Searcher
-from dagster_quasi.estimation.frames import listed_names
+from dagster_quasi.estimation.frames import FACET, listed_names
 from dagster_quasi.estimation.qps.analysis import analyse
 from dagster_quasi.estimation.qps.checks import CHECKS
 from dagster_quasi.estimation.qps.policies import policy_rules
 from dagster_quasi.estimation.qps.sample import Ball, StudySample, upper_share
-from dagster_quasi.estimation.qps.specification import FACET, Specification
+from dagster_quasi.estimation.qps.specification import Specification
 from dagster_quasi.estimation.rules import Rule, dialect
 from dagster_quasi.estimation.scores.scales import given_scales, input_scales
 from dagster_quasi.estimation.scores.scorer import Scorer, require_scorable, scores_table

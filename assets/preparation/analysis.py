@@ -9,11 +9,11 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from dagster_quasi.assets.steps.options import Names, Options, PlainName, Sql, without_repeats
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import FACET
 from dagster_quasi.estimation.rules import Model, Rule
 from dagster_quasi.estimation.rules.scripts import Script
 
 ROW_NUMBER = "row"
-FACET = "facet"  # among `subgroups`, no column but the comparison of the rule that binds
 
 DistinctNames = Annotated[Names, AfterValidator(without_repeats)]
 

@@ -18,9 +18,6 @@ class Options(BaseModel):
             del vars(copy)[key]
         return copy
 
-    def only(self, *keys: str) -> Self:
-        return self.without(*(vars(self).keys() - keys))
-
     def pick(self, *keys: str) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys}
 

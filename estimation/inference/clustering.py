@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.frames import level_codes
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling
 
 
 def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
@@ -31,17 +29,7 @@ class Clusters:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: Sequence[str]) -> "Clusters":
-        if len(names) > 2:
-            raise InputError(f"cluster: name one column or two, not {len(names)}.")
-        ways = []
-        for name in names:
-            codes, levels = level_codes(frame[name], "cluster")
-            if len(levels) < 2:
-                raise InputError(
-                    f"cluster: column {name!r} has {'a single value' if levels else 'no values'}, and clustered "
-                    "errors need many clusters. Name a finer grouping, or remove `cluster`."
-                )
-            ways.append(codes)
+        ways = Sampling.of(frame, cluster=names).groupings
         cells = pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0] if len(ways) == 2 else None
         return cls(tuple(ways), cells)
 

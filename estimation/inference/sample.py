@@ -8,15 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dagster_quasi.estimation.errors import InputError, require_columns
+from dagster_quasi.estimation.frames import NUMBER_KINDS, level_codes, listed_names
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Codes = NDArray[np.intp]
-
-
-def as_names(columns: str | Sequence[str]) -> list[str]:
-    """Take one column's name or several, each once."""
-    return [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
 
 
 def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
@@ -25,7 +21,7 @@ def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
     series = frame[column]
     if not pd.api.types.is_numeric_dtype(series):
         present = series.dropna().astype(object)
-        if pd.api.types.infer_dtype(present) not in _NUMERIC_KINDS:
+        if pd.api.types.infer_dtype(present) not in NUMBER_KINDS:
             text = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
             example = text if len(text) else present
             raise InputError(
@@ -40,9 +36,6 @@ def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
             f"{str(frame.index[infinite.argmax()])!r}. A division by zero is the usual cause: use NULLIF(divisor, 0)."
         )
     return values
-
-
-_NUMERIC_KINDS = ("empty", "boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
 
 def numeric_matrix(frame: pd.DataFrame, columns: Sequence[str], role: str) -> Floats:
@@ -78,7 +71,7 @@ class Sampling:
             usable &= values > 0
             if len(frame) and not usable.any():
                 raise InputError(f"weights: column {weights!r} is 0 or missing for every unit. Check the column.")
-        names = [] if cluster is None else as_names(cluster)
+        names = list(dict.fromkeys(listed_names(cluster, "cluster")))
         if len(names) > 2:
             raise InputError(f"cluster: give one or two columns, not {len(names)}.")
         codes = [_cluster_codes(frame, name) for name in names]
@@ -113,7 +106,7 @@ class Sampling:
 
 def _cluster_codes(frame: pd.DataFrame, name: str) -> Codes:
     require_columns([name], frame.columns, "cluster")
-    codes, labels = pd.factorize(frame[name], sort=True)  # sorted, so that codes ignore row order
+    codes, labels = level_codes(frame[name], "cluster")
     if len(labels) < 2:
         raise InputError(
             f"cluster: column {name!r} has {'a single value' if len(labels) else 'no values'}, and "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.frames import level_codes
+from dagster_quasi.estimation.frames import level_codes, level_name
 from dagster_quasi.estimation.inference.joint import equality_test
 from dagster_quasi.estimation.results import Check, Result, make_table
 
@@ -38,7 +38,7 @@ def with_subgroups(
                 "quantity into a few groups."
             )
         parts = [
-            _headlines(estimate, frame[codes == code], headlines).assign(subgroup=f"{name}={_label(level)}")
+            _headlines(estimate, frame[codes == code], headlines).assign(subgroup=f"{name}={level_name(level)}")
             for code, level in enumerate(levels)
         ]
         rows.append(found := pd.concat(parts).assign(selected=False))
@@ -49,10 +49,6 @@ def with_subgroups(
     added = {"estimates": pd.concat(rows), "tests": make_table("tests", tests)}
     tables = {name: make_table(name, pd.concat([result.tables[name], new])) for name, new in added.items()}
     return replace(result, tables={**result.tables, **tables}, checks=(*result.checks, *checks))
-
-
-def _label(level: Any) -> str:
-    return f"{level:g}" if isinstance(level, float) else str(level)
 
 
 def _headlines(estimate: Callable[[pd.DataFrame], Result], part: pd.DataFrame, overall: pd.DataFrame) -> pd.DataFrame:

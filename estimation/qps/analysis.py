@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.frames import FACET
 from dagster_quasi.estimation.plots import Plot
 from dagster_quasi.estimation.qps import balance, checks, comparisons, frontier_checks
 from dagster_quasi.estimation.qps.at_boundary import AtBoundary
@@ -20,7 +21,7 @@ from dagster_quasi.estimation.qps.heterogeneity import heterogeneity_test, subgr
 from dagster_quasi.estimation.qps.methods import REDUCED, BoundaryMethod, Method, Regression, paper_methods
 from dagster_quasi.estimation.qps.policies import reduced_form, value_policy
 from dagster_quasi.estimation.qps.sample import Ball, StudySample
-from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, FACET, PAPER, RANDOMIZED
+from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, PAPER, RANDOMIZED
 from dagster_quasi.estimation.qps.tables import assemble
 from dagster_quasi.estimation.results import Check, Result
 from dagster_quasi.estimation.threads import meanwhile

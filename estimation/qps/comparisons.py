@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.frames import is_categorical, level_codes
+from dagster_quasi.estimation.frames import FACET, is_categorical, level_codes, level_name
 from dagster_quasi.estimation.inference.arguments import treatment_values
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.sample import StudySample, between
-from dagster_quasi.estimation.qps.specification import BOUNDARY, FACET, HEADLINES, RANDOMIZED
-from dagster_quasi.estimation.rules.arms import Arms, arm_name
+from dagster_quasi.estimation.qps.specification import BOUNDARY, HEADLINES, RANDOMIZED
+from dagster_quasi.estimation.rules.arms import Arms
 
 POOLED_STEPS = "next-previous"
 MOST_LEVELS = 50
@@ -141,4 +141,4 @@ def subgroups(whole: Comparison, name: str, codes: Codes, levels: list[Any]) -> 
     methods = (BOUNDARY,) if name == FACET else whole.methods
     for code, level in enumerate(levels):
         members = whole.members & (codes == code)
-        yield replace(whole, members=members, subgroup=f"{name}={arm_name(level)}", methods=methods)
+        yield replace(whole, members=members, subgroup=f"{name}={level_name(level)}", methods=methods)

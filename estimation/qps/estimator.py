@@ -7,13 +7,13 @@ from functools import cache
 import pandas as pd
 
 from dagster_quasi.estimation.distances.measure import measure, plain_text
-from dagster_quasi.estimation.frames import as_frame, column_name, column_names, listed_names, with_ids
+from dagster_quasi.estimation.frames import FACET, as_frame, column_name, column_names, listed_names, with_ids
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.qps.analysis import QPSResult, analyse
 from dagster_quasi.estimation.qps.frontier_checks import MANIPULATION_DELTA
 from dagster_quasi.estimation.qps.policies import policy_rules
 from dagster_quasi.estimation.qps.sample import Ball, StudySample, upper_share
-from dagster_quasi.estimation.qps.specification import FACET, Specification
+from dagster_quasi.estimation.qps.specification import Specification
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.decisions import ARM, DECISION_COLUMNS, decide
 from dagster_quasi.estimation.rules.rule import Rule, require_rule

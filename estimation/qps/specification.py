@@ -12,7 +12,6 @@ from dagster_quasi.estimation.rules.rule import Rule
 
 DESIGN = "qps"
 TEST_LEVEL = 0.05
-FACET = "facet"
 BOUNDARY, PAPER, CORRECTED, RANDOMIZED = HEADLINES = ("boundary", "qps_iv", "qps_iv_corrected", "iv_probability")
 
 

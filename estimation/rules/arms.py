@@ -10,6 +10,7 @@ import pandas as pd
 
 from dagster_quasi.estimation.database import literal
 from dagster_quasi.estimation.errors import InputError, suggestion
+from dagster_quasi.estimation.frames import level_name
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules.expression import Expression, parse, template
 
@@ -17,10 +18,6 @@ ROLE = "rule.arms"
 UNLISTED = -1
 MAX_ARMS = 1000
 _ROUNDING = 1e-4  # for each arm: logs often keep four decimals
-
-
-def arm_name(label: Any) -> str:
-    return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class Arms:
                 "probability as SQL."
             )
         labels = tuple(label.item() if isinstance(label, np.generic) else label for label in arms)
-        names = list(map(arm_name, labels))
+        names = list(map(level_name, labels))
         if not 2 <= len(labels) <= MAX_ARMS or len(set(names)) < len(names):
             raise InputError(f"{ROLE}: give from 2 to {MAX_ARMS:,} arms, each once.")
         if not isinstance(arms, Mapping):
@@ -49,7 +46,7 @@ class Arms:
 
     @property
     def names(self) -> list[str]:
-        return list(map(arm_name, self.labels))
+        return list(map(level_name, self.labels))
 
     def name(self, rank: float) -> str:
         return self.names[int(rank)] if self.labels else str(int(rank))
@@ -81,7 +78,7 @@ class Arms:
         codes, found = pd.factorize(values)
         if self.labels:
             places = {name: place for place, name in enumerate(self.names)}
-            ranks = [places.get(arm_name(label), np.nan) for label in found]
+            ranks = [places.get(level_name(label), np.nan) for label in found]
         else:
             ranks = [float(label) if isinstance(label, Real) and label % 1 == 0 else np.nan for label in found]
         if (unknown := np.isnan(np.array(ranks, dtype=float))).any():
@@ -95,8 +92,8 @@ class Arms:
                 "it with floor(), or list the arms."
             )
         raise InputError(
-            f"{role}: {count:,} units have the arm {arm_name(value)!r}, which `{ROLE}` doesn't list. "
-            f"{suggestion(arm_name(value), self.names)}"
+            f"{role}: {count:,} units have the arm {level_name(value)!r}, which `{ROLE}` doesn't list. "
+            f"{suggestion(level_name(value), self.names)}"
         )
 
     def check_chances(self, chances: Floats) -> None:
@@ -116,4 +113,4 @@ class Arms:
 
 
 def _as_sql_text(label: Any) -> str:
-    return str(label).lower() if isinstance(label, bool) else arm_name(label)
+    return str(label).lower() if isinstance(label, bool) else level_name(label)

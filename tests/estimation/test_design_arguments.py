@@ -61,6 +61,12 @@ def test_bad_arguments_are_refused(frame, estimate, names, options, message):
         headline(estimate, frame.assign(arm=np.where(frame["d"], "pill", "control")), **names | options)
 
 
+def test_subgroups_with_long_codes_keep_their_own_names(frame, estimate, names):
+    frame = frame.assign(county=np.where(frame.index % 2, 36_061_001.0, 36_061_002.0))
+    result = estimate(frame, outcomes="y", treatment="d", draws=40, subgroups="county", **names)
+    assert result.tidy()["subgroup"].dropna().tolist() == ["county=36061001", "county=36061002"]
+
+
 def test_each_subgroup_is_the_design_run_on_its_units(frame, estimate, names):
     frame = frame.assign(sex=np.where(frame.index < 3, "X", np.where(frame.index % 2, "F", "M")))
     result = estimate(frame, outcomes="y", treatment="d", draws=40, subgroups="sex", **names)

@@ -47,7 +47,8 @@ def key_lines():
             default = "required" if field.is_required() else repr(field.get_default(call_default_factory=True))
             yield f"key {prefix}{name} {default}"
     # A block may gain keys, whose own lines are above.
-    yield f"key sensor {Study.model_fields['sensor'].default.only('enabled', 'interval', 'settle')!r}"
+    sensor = Study.model_fields["sensor"].default
+    yield f"key sensor {sensor.without(*vars(sensor).keys() - {'enabled', 'interval', 'settle'})!r}"
 
 
 def flag_lines():

@@ -35,10 +35,6 @@ def _as_mark(value: Any) -> Any:
     return _NAMED_MARKS.get(value.lower(), value) if isinstance(value, str) else value
 
 
-def _as_rows(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 Text = Annotated[str, BeforeValidator(_as_text)]
 
 
@@ -52,8 +48,8 @@ class ReadingOptions(Options):
     separator: Annotated[str | None, BeforeValidator(_as_mark)] = None
     decimal: Annotated[Literal[".", ","] | None, BeforeValidator(_as_mark)] = None
     quote: str | None = None
-    header_row: Annotated[list[PositiveInt], BeforeValidator(_as_rows)] | None = None
-    skip_rows: Annotated[list[PositiveInt], BeforeValidator(_as_rows)] = Field(default_factory=list)
+    header_row: Annotated[list[PositiveInt], BeforeValidator(as_list)] | None = None
+    skip_rows: Annotated[list[PositiveInt], BeforeValidator(as_list)] = Field(default_factory=list)
     footer_rows: int | None = Field(default=None, ge=0, le=100_000)
     sheet: str | int | None = None
     date_format: str | None = None

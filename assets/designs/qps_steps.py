@@ -205,6 +205,7 @@ class Estimate(Step):
             probability, recommended = _floats(connection.sql("SELECT probability, recommended FROM decisions"), count)
             distances = self._distances(context, connection)
             sample = StudySample.of(context.frame, specification, probability, recommended, distances)
+            del probability  # the sample keeps it only where it differs from the recommendation
 
             def ball_at(delta: float) -> Ball:
                 table = "scores" if delta in specification.deltas else "manipulation_scores"

@@ -37,7 +37,11 @@ def tame(values: Floats, rows: Codes) -> Floats:
     known = values[rows]
     known = known[~np.isnan(known)]
     centre, spread = robust_spread(known) if len(known) > 1 else (0.0, 0.0)
-    return np.nan_to_num(np.arcsinh((values - centre) / (spread or 1.0)), copy=False)
+    tamed = values - centre
+    tamed /= spread or 1.0
+    np.arcsinh(tamed, out=tamed)
+    tamed[np.isnan(tamed)] = 0
+    return tamed
 
 
 class Adjustment:
@@ -45,19 +49,15 @@ class Adjustment:
 
     def __init__(self, sides: Sides, covariates: Covariates, window: float) -> None:
         self.sides, self.covariates, self.window = sides, covariates, window
-        self.rows, fits = sides.rows(window), [side.fit(0, window) for side in sides]
-        self.kernel = np.concatenate([fit.kernel for fit in fits])
+        self.rows, self.kernel = sides.rows(window), np.concatenate([side.fit(0, window).kernel for side in sides])
         self._root = np.sqrt(self.kernel)
         groups = [codes[self.rows] for codes in covariates.effects]
         self._effects = FixedEffects(groups, self.kernel) if groups else None
         self._centres = [float(np.average(each[self.rows], weights=self.kernel)) for each in covariates.controls]
-        above = np.repeat([1.0, 0.0], [fit.count for fit in fits])
-        u = np.concatenate([side.distances[: fit.count] for side, fit in zip(sides, fits, strict=True)]) / window
-        curves = [np.ones(len(u)), above, *(side * u**power for side in (above, 1 - above) for power in (1, 2))]
-        self._inputs = self._informative(curves)
+        self._inputs = self._informative()
         self._terms = _CURVES + sum(1 for _ in self._features(self.rows[:1]))
-        scaled, sizes = np.empty((self._terms, len(u))), []
-        for place, column in enumerate(chain(curves, self._features(self.rows))):
+        scaled, sizes = np.empty((self._terms, len(self.rows))), []
+        for place, column in enumerate(chain(self._quadratics(), self._features(self.rows))):
             scaled[place] = self._within(column)
             sizes.append(float(self.kernel @ column**2))
         gram = scaled @ scaled.T
@@ -69,15 +69,25 @@ class Adjustment:
         for place, term in enumerate(self._kept):  # in place, since it is the largest array of a study
             scaled[place] = scaled[term]
         self._scaled = scaled[: len(self._kept)]
-        self._curves = np.array(curves) if self._effects else None
+        self._curves = np.array(list(self._quadratics())) if self._effects else None
         lengths = np.sqrt(np.diag(gram)[self._kept])
         self._inverse = np.linalg.inv(gram[np.ix_(self._kept, self._kept)] / lengths / lengths[:, None])
         self._inverse /= lengths * lengths[:, None]
         self.dropped_controls = [each for each in range(len(self._centres)) if _CURVES + each not in self._kept]
 
-    def _informative(self, curves: list[Floats]) -> list[Floats]:
+    def _quadratics(self) -> Iterator[Floats]:
+        counts = [side.count(self.window) for side in self.sides]
+        u = np.concatenate([side.distances[:count] for side, count in zip(self.sides, counts, strict=True)])
+        u /= self.window
+        above = np.repeat([1.0, 0.0], counts)
+        yield from (np.ones(len(u)), above)
+        yield from (side * u**power for side in (above, 1 - above) for power in (1, 2))
+
+    def _informative(self) -> list[Floats]:
         """Leave out an input that the distance determines: its terms would only add noise."""
-        basis = np.array(curves) * self._root
+        basis = np.empty((_CURVES, len(self.rows)))
+        for row, curve in zip(basis, self._quadratics(), strict=True):
+            np.multiply(curve, self._root, out=row)
         inverse, kept = np.linalg.pinv(basis @ basis.T, hermitian=True), []
         for column in self.covariates.inputs:
             values = column[self.rows]
@@ -120,7 +130,12 @@ class Adjustment:
         adjusted = []
         for side in self.sides:
             rows = side.rows[: side.count(window)]
-            adjusted.append(column[rows] + level - explained(rows) - sum(each[codes[rows]] for each, codes in effects))
+            values = column[rows]
+            values += level
+            values -= explained(rows)
+            for each, codes in effects:
+                values -= each[codes[rows]]
+            adjusted.append(values)
         return adjusted
 
     @property

@@ -106,34 +106,45 @@ class _Analysis:
 
     def add_paper(self, ball_at: Callable[[float], Ball]) -> Ball:
         """Add Narita and Yata's rows at every δ, and return the selected δ's scores."""
-        sample, selected = self.sample, None
+        selected = None
         self._add_benchmarks()
         for delta in sorted(self.names.deltas):
-            ball = ball_at(delta)
-            self.unscored[delta] = int(np.isnan(ball.score).sum())
-            self.on_frontier[delta] = frontier_checks.frontier_check(sample, ball)
-            paper, corrected, reduced = paper_methods(sample, ball)
-            found = self._estimates([paper], self.whole)
-            rows = balance.plain_rows(Regression(sample, PAPER, ball) if paper.trim else paper, self.whole)
-            paper.forget()
-            found += self._estimates([reduced], self.whole)
-            reduced.forget()
-            for each in found if self.on_frontier[delta].status == "warn" else ():
-                if each.effect:
-                    each.note("The frontier is small, so the interval may be too short.")
-            found += self._estimates([corrected], self.whole)
-            tested = balance.Balance.of(corrected, self.whole) if self.names.balance else None
-            corrected.forget()
-            if tested:
-                tested.add_to(rows, "corrected")
-                self.rows["balance"] += rows
-                self.rows["tests"].append(tested.test)
-            if selected is None or is_small(delta, len(ball.score) - self.unscored[delta]):
-                selected, self.corrected_balance = ball, tested
-                self.methods |= {PAPER: paper, CORRECTED: corrected}
-                self._consider(found)
+            selected = self._add_delta(ball_at(delta), first=selected is None) or selected
         assert selected is not None
         return selected
+
+    def _add_delta(self, ball: Ball, *, first: bool) -> Ball | None:
+        """Return the ball if it is the best so far. Only then is anything kept that has a number for each unit."""
+        sample, delta = self.sample, ball.delta
+        self.unscored[delta] = int(np.isnan(ball.score).sum())
+        self.on_frontier[delta] = frontier_checks.frontier_check(sample, ball)
+        chosen = first or is_small(delta, len(ball.score) - self.unscored[delta])
+
+        def add(method: Regression, *, note: bool) -> None:
+            found = self._estimates([method], self.whole)
+            for each in found:
+                if each.effect and note:
+                    each.note("The frontier is small, so the interval may be too short.")
+            self._consider(found if chosen else ())
+
+        paper, corrected, reduced = paper_methods(sample, ball)
+        small = self.on_frontier[delta].status == "warn"
+        add(paper, note=small)
+        rows = balance.plain_rows(Regression(sample, PAPER, ball) if paper.trim else paper, self.whole)
+        paper.forget()
+        add(reduced, note=small)
+        reduced.forget()
+        add(corrected, note=False)
+        tested = balance.Balance.of(corrected, self.whole) if self.names.balance else None
+        corrected.forget()
+        if tested:
+            tested.add_to(rows, "corrected")
+            self.rows["balance"] += rows
+            self.rows["tests"].append(tested.test)
+        if chosen:
+            self.corrected_balance = tested
+            self.methods |= {PAPER: paper, CORRECTED: corrected}
+        return ball if chosen else None
 
     def add_headlines(self, selected: Ball, at_boundary: AtBoundary | None) -> list[Estimate]:
         sample, names, headlines = self.sample, self.names, []

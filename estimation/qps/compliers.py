@@ -28,7 +28,7 @@ def complier_rows(found: Estimate, boundary: Boundary | None) -> Iterator[dict[s
         jump = Jump(boundary.sides.changed(lambda side: side.take(slice(side.count(widest)))), found.effect.windows)
     for name in dict.fromkeys([*names.balance, *sample.controls, *inputs]):
         values = sample.input(name) if name in inputs else sample.column(name, "balance")
-        overall = sample.mean(values, np.flatnonzero(sample.usable & ~np.isnan(values)))
+        overall = sample.mean(values, sample.usable & ~np.isnan(values))
         row = {"design": DESIGN, "variable": name, "all": overall}
         try:
             centre, effect = _at_boundary(found, values, jump) if jump else _among_units(found, values)
@@ -47,7 +47,9 @@ def _at_boundary(found: Estimate, values: Floats, jump: Jump) -> tuple[float, Ef
 
     uptake = found.comparison.uptake
     centre, usual = level(values), 0.5 if uptake is None else level(uptake)
-    return centre, Boundary(sides).effect((values - centre) * (treatment - usual), uptake, jump)
+    product, rows = np.zeros(len(values)), jump.rows
+    product[rows] = (values[rows] - centre) * (treatment[rows] - usual)
+    return centre, Boundary(sides).effect(product, uptake, jump)
 
 
 def _among_units(found: Estimate, values: Floats) -> tuple[float, Effect]:

@@ -38,7 +38,10 @@ class Ball:
 
     def corrected_score(self, rows: Codes | slice) -> Floats:
         """Cancel the δ² term of the ball's mean, by Richardson's extrapolation."""
-        return (4 * self.score[rows] - self.wide_score[rows]) / 3
+        corrected = 4 * self.score[rows]
+        corrected -= self.wide_score[rows]
+        corrected /= 3
+        return corrected
 
 
 def between(values: Floats, margin: float = 0.0) -> Flags:
@@ -76,6 +79,8 @@ class StudySample:
         if specification.rule.stepped:
             table = distances.table
             probability = recommended = dialect.floats(table["above"]) + 0 * dialect.floats(table["upper"])
+        elif np.array_equal(probability, recommended, equal_nan=True):
+            probability = recommended  # one array less, for a rule that isn't random
         return cls(load, specification, probability, recommended, distances)
 
     def series(self, name: str) -> pd.Series:
@@ -175,6 +180,6 @@ class StudySample:
                 self.column(name, role)
         _ = self.usable, self.uncontrolled
 
-    def mean(self, values: Floats, rows: Codes) -> float:
-        weights = None if self.weights is None else self.weights[rows]
-        return float(np.average(values[rows], weights=weights)) if len(rows) else np.nan
+    def mean(self, values: Floats, rows: Codes | Flags) -> float:
+        chosen, weights = values[rows], None if self.weights is None else self.weights[rows]
+        return float(np.average(chosen, weights=weights)) if len(chosen) else np.nan

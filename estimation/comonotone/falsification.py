@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 from dagster_quasi.estimation.comonotone.fit import Fit
 from dagster_quasi.estimation.comonotone.links import shown_conditions
 from dagster_quasi.estimation.comonotone.sample import ScaledUnits
+from dagster_quasi.estimation.comonotone.specification import Specification
 from dagster_quasi.estimation.inference.bands import SupTest
-from dagster_quasi.estimation.inference.kernels import Kernel
 from dagster_quasi.estimation.inference.local_polynomial import kernel_weights, solve_local
 from dagster_quasi.estimation.inference.multipliers import Groups, covariance_root
 from dagster_quasi.estimation.inference.sample import Floats
@@ -21,6 +21,7 @@ DRAWS = 4000
 SLACK = 1.5  # standard errors: a pair further than this inside the null has less say in the critical value
 LEAST_UNITS = 10  # effective, behind a mean
 MAX_CROSSINGS = 20_000
+EDGE_VARIANCE = 7  # of a local line at its data's edge, over that inside: 6.3 Gaussian, 7.2 triangular, 8 uniform
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def falsification_test(sample: ScaledUnits, fits: Sequence[Fit]) -> SupTest:
         rows = fit.stratum.rows
         groups = Groups.of(len(rows), sample.sampling.take(rows).groupings, sample.specification.seed)
         for points in boundary_points(fit):
-            means = _local_means(fit, points, groups, sample.specification.kernel)
+            means = _local_means(fit, points, groups, sample.specification)
             if (count := means.values.shape[1]) < 2:
                 continue
             root = covariance_root(groups.covariance(means.influence)).reshape(-1, 2, count)
@@ -93,11 +94,14 @@ def _spread(points: Floats) -> Floats:
     return points[np.unique(cdist(centres, points).round(9).argmin(axis=1))]
 
 
-def _local_means(fit: Fit, points: Floats, groups: Groups, kernel: Kernel) -> _Means:
+def _local_means(fit: Fit, points: Floats, groups: Groups, specification: Specification) -> _Means:
     """Fit each arm at each point. Points where either arm has too few units are left out."""
-    stratum = fit.stratum
+    stratum, kernel = fit.stratum, specification.kernel
     values, influence = np.full((2, len(points)), np.nan), np.zeros((len(groups), 2, len(points)))
     for arm, bandwidth in enumerate(fit.frontier.bandwidths):
+        if f"h{arm}" not in specification.bandwidths:
+            # Cross-validation serves the arm's inside. The best bandwidth grows with this root of the variance.
+            bandwidth *= EDGE_VARIANCE ** (1 / (stratum.x.shape[1] + 4))
         rows = stratum.arm(arm)
         rows = rows[np.isfinite(fit.own[rows])]
         x, y, own_groups = stratum.x[rows], fit.response[rows], groups.take(rows)

@@ -127,6 +127,15 @@ def test_the_falsification_test_finds_a_dip_in_most_samples():
     assert statuses.count("warn") >= 3
 
 
+def test_the_falsification_test_widens_only_a_cross_validated_bandwidth():
+    frame = square(0, 2000, dipping)
+    chosen = fit(frame, bandwidth="cv", draws=0)
+    own = {f"h{row.arm}": row.mean_bandwidth for row in chosen.tidy("links").itertuples()}
+    same, wider = (fit(frame, bandwidth={h: k * own[h] for h in own}, draws=0) for k in (1, 7 ** (1 / 6)))
+    found, unwidened, widened = (each.tidy("tests")["statistic"][0] for each in (chosen, same, wider))
+    assert found == pytest.approx(widened) != unwidened
+
+
 def test_a_heap_with_both_arms_is_left_out_and_counted():
     frame = square(0, 1000)
     frame.loc[:49, ["x1", "x2"]] = 0.0

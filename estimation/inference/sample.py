@@ -38,6 +38,11 @@ def numeric(frame: pd.DataFrame, column: str, role: str) -> Floats:
     return values
 
 
+def known(values: Floats) -> Floats:
+    """Return the values that aren't missing: the same array, if none is."""
+    return values[~missing] if (missing := np.isnan(values)).any() else values
+
+
 def numeric_matrix(frame: pd.DataFrame, columns: Sequence[str], role: str) -> Floats:
     """Return the columns side by side: shape (units, len(columns))."""
     matrix = np.empty((len(frame), len(columns)), order="F")

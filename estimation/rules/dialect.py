@@ -44,10 +44,8 @@ def double(value: float) -> str:
     return f"({value:.17e})"
 
 
-def polynomial(coefficients: Sequence[float], variable: str) -> str:
+def _polynomial(coefficients: Sequence[float], variable: str) -> str:
     """Write a polynomial, given from its highest power down."""
-    if len(coefficients) > 12:  # written out, a long one would be slow to plan
-        return f"list_reduce([{', '.join(map(double, coefficients))}], lambda so_far, term: so_far * {variable} + term)"
     sql = double(coefficients[0])
     for coefficient in coefficients[1:]:
         sql = f"({sql} * {variable} + {double(coefficient)})"
@@ -68,7 +66,7 @@ def rule_connection() -> Iterator[Connection]:
 
 def _open() -> Connection:
     connection = connect()
-    ratio = f"{polynomial(_TAIL_NUMERATOR, 'abs(z)')} / {polynomial(_TAIL_DENOMINATOR, 'abs(z)')}"
+    ratio = f"{_polynomial(_TAIL_NUMERATOR, 'abs(z)')} / {_polynomial(_TAIL_DENOMINATOR, 'abs(z)')}"
     tail = f"CASE WHEN abs(z) > 38 THEN 0 ELSE exp(-z * z / 2) * {ratio} END"
     # The lambda evaluates the argument once, where a plain macro would repeat it.
     connection.execute(
@@ -142,7 +140,9 @@ def require_one_row(expression: Expression, role: str) -> None:
 
 def arrow_column(values: pd.Series | pa.ChunkedArray, name: str, *, categories: bool = False) -> pa.ChunkedArray:
     """Return a column in Arrow's form, in which a missing number is null and never NaN."""
-    if isinstance(values, pd.Series):
+    if isinstance(values, pd.Series) and values.dtype == np.float64:
+        values = pa.chunked_array([values.to_numpy()])  # Arrow's own search for NaN is slower than the one below
+    elif isinstance(values, pd.Series):
         try:
             converted = pa.array(values, from_pandas=True)
         except pa.ArrowException as error:
@@ -150,7 +150,10 @@ def arrow_column(values: pd.Series | pa.ChunkedArray, name: str, *, categories: 
         values = converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])
     if pa.types.is_dictionary(values.type) and not categories:
         values = values.cast(values.type.value_type)
-    if pa.types.is_floating(values.type) and np.isnan(numbers := values.to_numpy()).sum() > values.null_count:
+    if (
+        pa.types.is_floating(values.type)
+        and np.count_nonzero(np.isnan(numbers := values.to_numpy())) > values.null_count
+    ):
         return pa.chunked_array([pa.array(numbers, from_pandas=True)])
     return values
 

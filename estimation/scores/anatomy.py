@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from dagster_quasi.estimation.errors import InputError
+from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules.expression import COMPARISONS, Expression, column, template
 from dagster_quasi.estimation.rules.rule import Rule
 
@@ -17,6 +18,7 @@ class Linear:
 
     value: Expression
     gradient: Gradient
+    sides: tuple[Expression, ...] = ()  # those of a comparison, if each is a bare input or a constant
 
 
 class Anatomy:
@@ -38,6 +40,11 @@ class Anatomy:
         self._sort(self.root, rule.role)
         flags = {node: column(plane_column(position)) for position, node in enumerate(self.planes)}
         self.skeleton = self.root.replace(flags.get)
+        self.only_planes = not {name.lower() for name in self.skeleton.columns} & {*self.inputs, *self.models}
+        # What DuckDB told one block, which holds for the rest.
+        self.constants: dict[Expression, Floats | None] = {}
+        self.cell_values: dict[int, float] = {}  # by the bits of the planes' comparisons
+        self.true_or_false: bool | None = None
 
     def _moves(self, node: Expression) -> bool:
         """Can the value differ between two points of one ball?"""
@@ -51,7 +58,9 @@ class Anatomy:
         if not self.moves(node):
             self.fixed.append(node)
         elif node.op in COMPARISONS and (gradient := self.gradient(margin := _margin(node))) is not None:
-            self.planes[node] = Linear(margin, gradient)
+            bare = all(not arg.columns or (arg.op == "column" and self.moves(arg)) for arg in node.args)
+            sides = (template("$1::DOUBLE", arg) if not arg.columns else arg for arg in node.args)
+            self.planes[node] = Linear(margin, gradient, tuple(sides) if bare else ())
         elif (gradient := self.gradient(node)) is not None:
             self.sums[node] = Linear(node, gradient)
         elif node.op == "//":

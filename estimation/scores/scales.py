@@ -9,7 +9,7 @@ import pandas as pd
 
 from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.frames import is_temporal, resolve
-from dagster_quasi.estimation.inference.sample import Floats, numeric
+from dagster_quasi.estimation.inference.sample import Floats, known, numeric
 from dagster_quasi.estimation.rules.dates import days
 from dagster_quasi.estimation.rules.dialect import arrow_column
 
@@ -58,7 +58,7 @@ def input_scales(frame: pd.DataFrame, inputs: Sequence[str], scale: Scale = "sd"
     scales = {}
     for name in inputs:
         values = input_values(frame, name)
-        scales[name] = given[name] if given else _spread(values[~np.isnan(values)], name, str(scale))
+        scales[name] = given[name] if given else _spread(known(values), name, str(scale))
     return scales
 
 

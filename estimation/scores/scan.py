@@ -62,7 +62,7 @@ class Block:
     table: pa.Table
     inputs: list[Floats]
     scales: Floats
-    dimensions: Codes  # how many inputs each unit has
+    dimensions: np.ndarray  # how many inputs each unit has
 
     @classmethod
     def of(
@@ -74,7 +74,10 @@ class Block:
             if table[name].type != pa.float64():
                 values = pa.array(inputs[-1], from_pandas=True)
                 table = table.set_column(table.column_names.index(name), name, values)
-        dimensions = len(inputs) - np.sum([np.isnan(values) for values in inputs], axis=0)
+        dimensions = np.full(len(table), len(inputs), dtype=np.int16)
+        for values in inputs:
+            if (missing := np.isnan(values)).any():
+                dimensions -= missing
         ordered = np.array([scales[name] for name in rule.inputs])
         return cls(connection, rule, anatomy, rule.with_models(table), inputs, ordered, dimensions)
 
@@ -109,10 +112,16 @@ class Block:
             table = table.append_column(name, pa.array(model_scores(name, model, table), from_pandas=True))
         return table.select([name.lower() for name in self.rule.expression.columns] or table.column_names)
 
-    @cached_property
+    @property
     def _true_or_false(self) -> bool:
-        (first,) = dialect.select(self.connection, self.table.slice(0, 1), [self.rule.expression.sql], self.rule.role)
-        return bool(pa.types.is_boolean(first.type))
+        if self.anatomy.true_or_false is None:
+            self._own_values(self.table.slice(0, 1), [])
+        return bool(self.anatomy.true_or_false)
+
+    def _own_values(self, table: pa.Table, others: list[str]) -> list[pa.ChunkedArray]:
+        found = dialect.select(self.connection, table, [self.rule.expression.sql, *others], self.rule.role)
+        self.anatomy.true_or_false = pa.types.is_boolean(found[0].type)
+        return found
 
     def evaluate(self, expression: Expression, table: pa.Table) -> Floats | Flags:
         """Return the rule, or its skeleton, at points around the units: as flags if all are true or false."""
@@ -127,24 +136,29 @@ class Block:
         linear = self.anatomy.sums | self.anatomy.planes
         wanted = [*self.anatomy.fixed]
         for part in linear.values():
-            wanted += [part.value, *part.gradient.values()]
+            wanted += [*(part.sides or [part.value]), *part.gradient.values()]
         own, values = self._values(wanted)
         slopes = {node: self._slope(part, values) for node, part in linear.items()}
         scores = {name: dialect.floats(self.table[name]) for name in self.anatomy.models}
         return own, Scan(np.arange(len(own)), {node: values[node] for node in self.anatomy.fixed}, slopes, scores)
 
     def _values(self, nodes: list[Expression]) -> tuple[Floats, dict[Expression, Floats | None]]:
-        # TRY, because a part now runs without the CASE that may have guarded it.
-        varying = list(dict.fromkeys(f"TRY({node.sql})" for node in nodes if node.columns))
-        constant = list(dict.fromkeys(f"TRY({node.sql})" for node in nodes if not node.columns))
-        role = self.rule.role
-        own, *columns = dialect.select(self.connection, self.table, [self.rule.expression.sql, *varying], role)
-        found = {sql: _numbers(values) for sql, values in zip(varying, columns, strict=True)}
-        if constant:
-            row = dialect.select(self.connection, self.table.slice(0, 1), constant, role)
-            for sql, values in zip(constant, map(_numbers, row), strict=True):
-                found[sql] = None if values is None else values.reshape(())
-        return self.rule.checked(own, "units"), {node: found[f"TRY({node.sql})"] for node in nodes}
+        def guarded(wanted: list[Expression]) -> list[str]:
+            return [f"TRY({node.sql})" for node in wanted]  # a part now runs without the CASE that may have guarded it
+
+        inputs, constants = self.anatomy.inputs, self.anatomy.constants
+        bare = {
+            node: inputs[node.name.lower()] for node in nodes if node.op == "column" and node.name.lower() in inputs
+        }
+        varying = [node for node in dict.fromkeys(nodes) if node.columns and node not in bare]
+        own, *columns = self._own_values(self.table, guarded(varying))
+        if unknown := [node for node in dict.fromkeys(nodes) if not node.columns and node not in constants]:
+            row = dialect.select(self.connection, self.table.slice(0, 1), guarded(unknown), self.rule.role)
+            for node, values in zip(unknown, map(_numbers, row), strict=True):
+                constants[node] = None if values is None else values.reshape(())
+        found = dict(zip(varying, map(_numbers, columns), strict=True))
+        found |= {node: self.inputs[position] for node, position in bare.items()}
+        return self.rule.checked(own, "units"), found | {node: constants[node] for node in nodes if not node.columns}
 
     def _slope(self, part: Linear, values: Mapping[Expression, Floats | None]) -> Slope:
         gradient = {}
@@ -153,7 +167,9 @@ class Block:
             missing = np.isnan(self.inputs[position])
             gradient[position] = np.where(missing, 0.0, scaled) if missing.any() else scaled
         length = np.asarray(np.sqrt(sum(each * each for each in gradient.values())))
-        return Slope(np.asarray(values[part.value]), gradient, length)
+        left, *right = (np.asarray(values[node]) for node in part.sides or [part.value])
+        with np.errstate(invalid="ignore", over="ignore"):
+            return Slope(left - right[0] if right else left, gradient, length)
 
 
 def _numbers(values: pa.ChunkedArray) -> Floats | None:

@@ -1,9 +1,8 @@
 """Quasi propensity scores: the mean of a rule over a small ball around each unit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ import pyarrow as pa
 
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.frames import as_frame
-from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.inference.sample import Flags, Floats
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.rule import OWN_ARM, Rule, require_rule
 from dagster_quasi.estimation.scores.anatomy import Anatomy
+from dagster_quasi.estimation.scores.cells import cut_balls
 from dagster_quasi.estimation.scores.exact import exact_scores
 from dagster_quasi.estimation.scores.intervals import CURVED
 from dagster_quasi.estimation.scores.points import unit_keys
@@ -77,8 +77,8 @@ class Scorer:
             rows = slice(start, start + size)
             with dialect.rule_connection() as connection:
                 block = Block.of(connection, self.rule, self._anatomy, table.slice(start, size), self.scales)
-                for radius, scores in self._score_block(block, ids[rows], list(found)):
-                    found[radius].values[rows], found[radius].exact[rows] = scores.values, scores.exact
+                own = {radius: Scores(each.values[rows], each.exact[rows]) for radius, each in found.items()}
+                self._score_block(block, ids[rows], own)
 
         starts = range(0, len(ids), size)
         if self.rule.used_models:  # a user's model needn't be safe in threads
@@ -96,56 +96,50 @@ class Scorer:
             for radius, up in higher.items()
         }
 
-    def _score_block(self, block: Block, ids: pd.Index, radii: list[float]) -> Iterator[tuple[float, Scores]]:
+    def _score_block(self, block: Block, ids: pd.Index, found: Mapping[float, Scores]) -> None:
+        """Fill in the scores from the largest radius down: what is settled in one ball is settled in all smaller."""
         own, scan = block.scan()
-        balls = _open_balls(block, scan, radii, prune=self.prune)
-        values, solved = np.full(len(balls.units), np.nan), np.zeros(len(balls.units), dtype=bool)
-        if self.exact and block.anatomy.planes:
-            flat = np.flatnonzero(~balls.curved) if balls.curved.any() else slice(None)
-            in_reach = balls.in_reach[:, flat]
-            values[flat], solved[flat] = exact_scores(block, scan, balls.units[flat], balls.radii[flat], in_reach)
+        for scores in found.values():
+            scores.values[:], scores.exact[:] = own, self.exact
+        radii = sorted(found, reverse=True)
+        while radii and len(scan.rows):
+            scan, in_reach, curved = _open_balls(block, scan, radii[0], prune=self.prune)
+            solved, settled = np.zeros((2, len(scan.rows)), dtype=bool)
+            if self.exact and block.anatomy.planes and len(flat := np.flatnonzero(~curved)):
+                part = scan.take(flat) if curved.any() else scan
+                for cut in cut_balls(block, part, in_reach.take(flat, axis=1), radii[0], radii[-1]):
+                    places = flat[cut.places]
+                    solved[places], settled[places] = cut.solved, cut.lasting
+                    for radius, scored in zip(radii, exact_scores(block, scan.rows[places], cut, radii), strict=False):
+                        found[radius].values.put(*scored)
+            if not solved.all():
+                self._simulate(block, scan.take(np.flatnonzero(~solved)), ids, radii[0], found[radii[0]])
+            scan, radii = scan.take(np.flatnonzero(~settled)), radii[1:]
         undecided = np.flatnonzero(np.isnan(own))
-        for radius, here in balls.spans.items():
-            scores = Scores(own.copy(), np.full(len(own), self.exact))
-            scores.values[balls.units[here]] = values[here]
-            if len(rows := balls.units[here][~solved[here]]):
-                scores.values[rows], scores.exact[rows] = own[rows], False
-                if self.prune:
-                    rows = rows[~settled_by_trees(block, scan.take(rows), radius, self.draws)]
-                keys = unit_keys(ids[rows].tolist(), self.seed)
-                scores.values[rows] = simulated_scores(block, rows, keys, radius, self.draws, self.seed)
+        for scores in found.values():
             scores.values[undecided] = np.nan  # the centre is in the ball too, though no draw falls on it
-            yield radius, scores
+
+    def _simulate(self, block: Block, scan: Scan, ids: pd.Index, radius: float, scores: Scores) -> None:
+        scores.exact[scan.rows] = False
+        rows = scan.rows[~settled_by_trees(block, scan, radius, self.draws)] if self.prune else scan.rows
+        keys = unit_keys(ids[rows].tolist(), self.seed)
+        scores.values[rows] = simulated_scores(block, rows, keys, radius, self.draws, self.seed)
 
 
-@dataclass(frozen=True)
-class _Balls:
-    """Pairs of a unit and a radius. `in_reach` is planes × balls; `curved` marks those that more than planes cut."""
-
-    units: Codes
-    radii: Floats
-    in_reach: Flags
-    curved: Flags
-    spans: Mapping[float, slice]  # each radius's balls
-
-
-def _open_balls(block: Block, scan: Scan, radii: list[float], *, prune: bool) -> _Balls:
-    """List the balls in which the rule may vary, from the largest radius down: one value there is one in all."""
-    keys = [*range(len(block.anatomy.planes)), CURVED]
-    units, flags = [], []
-    for radius in sorted(radii, reverse=True):
-        causes = causes_in_reach(block.anatomy, scan, radius, block.border_bounds(scan.rows, radius))
-        nobody = np.zeros(len(scan.rows), dtype=bool)
-        matrix = np.array([causes.get(key, nobody) for key in keys])
-        kept = np.flatnonzero(matrix.any(axis=0) | (not prune))
-        scan = scan.take(kept)
-        units.append(scan.rows)
-        flags.append(matrix.take(kept, axis=1))
-    matrix = np.concatenate(flags, axis=1)
-    each_radius = np.repeat(sorted(radii, reverse=True), list(map(len, units)))
-    spans = starmap(slice, pairwise(accumulate(map(len, units), initial=0)))
-    by_radius = dict(zip(sorted(radii, reverse=True), spans, strict=True))
-    return _Balls(np.concatenate(units), each_radius, matrix[:-1], matrix[-1], by_radius)
+def _open_balls(block: Block, scan: Scan, radius: float, *, prune: bool) -> tuple[Scan, Flags, Flags]:
+    """Keep the units in whose ball the rule may vary. Add the planes in reach (planes × units), and if more cuts it."""
+    if prune and block.anatomy.only_planes:  # one comparison for each plane settles most units
+        near = np.zeros(len(scan.rows), dtype=bool)
+        for slope in scan.slopes.values():
+            near |= ~(slope.value > slope.length * radius) & ~(slope.value < -slope.length * radius)
+        scan = scan.take(np.flatnonzero(near))
+    causes = causes_in_reach(block.anatomy, scan, radius, block.border_bounds(scan.rows, radius))
+    nobody = np.zeros(len(scan.rows), dtype=bool)
+    matrix = np.array([causes.get(key, nobody) for key in (*range(len(block.anatomy.planes)), CURVED)])
+    if prune and not (varying := matrix.any(axis=0)).all():
+        kept = np.flatnonzero(varying)
+        scan, matrix = scan.take(kept), matrix.take(kept, axis=1)
+    return scan, matrix[:-1], matrix[-1]
 
 
 def scores_columns(scores: Mapping[float, Scores], deltas: Sequence[float]) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ from scipy import integrate, special
 
 from dagster_quasi.estimation import Rule, quasi_propensity
 from dagster_quasi.estimation.errors import InputError
-from dagster_quasi.estimation.rules.dialect import rule_connection
 from dagster_quasi.estimation.scores import scorer as scoring
 from dagster_quasi.estimation.scores.volumes import corner_shares
 from support.qps import CORNER, independent_scores, normal_units, scored
@@ -35,11 +34,10 @@ def share_by_slicing(distances, dimension):
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5, 6, 31, 100])
 def test_shares_of_a_ball_match_numerical_integration(dimension):
     random = np.random.default_rng(dimension)
-    with rule_connection() as connection:
-        for planes in range(1, min(dimension, 3) + 1):
-            distances = random.random((planes, 6)) ** [1, 1, 1, 2, 4, 8] * min(0.57, 2 / np.sqrt(dimension))
-            expected = [share_by_slicing(case, dimension) for case in distances.T]
-            assert corner_shares(connection, distances, dimension) == pytest.approx(expected, abs=3e-7)
+    for planes in range(1, min(dimension, 3) + 1):
+        distances = random.random((planes, 6)) ** [1, 1, 1, 2, 4, 8] * min(0.57, 2 / np.sqrt(dimension))
+        expected = [share_by_slicing(case, dimension) for case in distances.T]
+        assert corner_shares(distances, dimension) == pytest.approx(expected, abs=3e-7)
 
 
 def test_one_threshold_gives_a_ramp_in_standard_deviations():
@@ -178,6 +176,27 @@ def test_scores_ignore_row_order_threads_blocks_and_units(sql, monkeypatch):
     changed = units.sample(frac=1, random_state=1).assign(x1=lambda frame: 1000 * frame.x1 + 40)
     found = quasi_propensity(changed, Rule(sql.format(540, 1000), list(units)), **options)
     pd.testing.assert_frame_equal(found.loc[units.index], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "x1 >= 0.2 AND x2 >= -0.3 AND x3 <= 0.5",
+        "x1 + x2 > 0 AND x1 > 0.1",
+        "x1 * x2 > 0.2 AND x3 > 0",
+        "x1 = 0.1 OR abs(x2) < 0.3",
+        "CASE WHEN x1 > 0 THEN 1 WHEN x2 > 0 THEN NULL ELSE 0.2 * (x3 > 0)::INT END",
+        " OR ".join(f"x1 BETWEEN {low} AND {low + 0.15} AND x2 > {low}" for low in (-0.5, -0.25, 0, 0.25)),
+    ],
+)
+def test_a_score_does_not_depend_on_which_other_radii_are_asked_for(sql):
+    units = normal_units(400)
+    units.iloc[:200] = units.iloc[:200].round(1)
+    units.iloc[::17, 1] = np.nan
+    rule, options = Rule(sql, list(units)), {"draws": 20, "scale": "none"}
+    together = quasi_propensity(units, rule, [0.05, 1.0, 0.3], **options)
+    for delta in together:
+        np.testing.assert_array_equal(together[delta], quasi_propensity(units, rule, delta, **options)[delta])
 
 
 def test_each_scale_option():

@@ -9,13 +9,13 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from dagster_quasi.estimation import spill
 from dagster_quasi.estimation.database import thread_count
 
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
-# With fewer units a thread saves nothing. With more, two jobs at once would double a peak of gigabytes.
-_FEWEST_UNITS, _MOST_UNITS = 50_000, 5_000_000
+_FEWEST_UNITS = 50_000  # with fewer, a thread saves nothing
 _MOST_THREADS = 8
 
 
@@ -28,11 +28,12 @@ def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
 @contextmanager
 def meanwhile(function: Callable[[], Found], units: int) -> Iterator[Callable[[], Found]]:
     """Start a function if that pays, and lend one that gives its result."""
-    if not _FEWEST_UNITS <= units <= _MOST_UNITS or thread_count() == 1:
+    if units < _FEWEST_UNITS:
         yield function
         return
     with threadpool_limits(1, "blas"):  # its idle threads spin, and would take the cores from ours
-        yield _pool(os.getpid(), thread_count()).submit(function).result
+        alone = units > spill.MOST_IN_MEMORY or thread_count() == 1  # two jobs at once would double a peak of gigabytes
+        yield function if alone else _pool(os.getpid(), thread_count()).submit(function).result
 
 
 def for_each(function: Callable[[Item], None], items: Iterable[Item]) -> None:

@@ -46,7 +46,7 @@ def density_jump(sides: Sides, window: float | None = None) -> DensityJump:
         starts = np.flatnonzero(side.firsts[: fit.count])
         repeats, counts = np.diff(starts, append=fit.count), np.add.reduceat(weights, starts)
         cumulative = np.repeat(np.cumsum(counts) - counts / 2, repeats) / total
-        curves.append(fit.coefficients(cumulative)[1:] * np.arange(1, _DEGREE + 1))
+        curves.append(fit.coefficients(side.moments.of(cumulative, _DEGREE))[1:] * np.arange(1, _DEGREE + 1))
         terms.append(sign * weights * np.repeat(_pull(fit, starts), repeats) / total)
         # The first count is left out: a heap on the boundary itself is what the test should find.
         rough += float((np.diff(counts[1:], 2) ** 2).sum()) / 6
@@ -73,7 +73,7 @@ def _gap(sides: Sides) -> float:
 
 def _pull(fit: EdgeFit, starts: np.ndarray) -> Floats:
     """Return how much one more unit at each distinct distance would add to the slope."""
-    slope = np.add.reduceat(fit.weights(1), starts)
+    slope = np.add.reduceat(fit.weights(fit.pull(1)), starts)
     return slope / 2 - np.cumsum(slope)
 
 

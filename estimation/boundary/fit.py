@@ -1,7 +1,8 @@
 """The effect at a boundary: the outcome's jump over the treatment's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from dagster_quasi.estimation.boundary.windows import Windows, choose_windows
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.regression import COLLINEAR, IVFit, ratio_fit
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.spill import stash
+
+Measured = tuple[float, Floats | None]
+"""A variable's jump, and the units' parts in its error if it has one."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +63,7 @@ class Boundary:
         pilot = self.sides.pilot
         if self.bandwidth is not None:
             return Windows(self.bandwidth, self.bandwidth)
-        values = [each - each[0] for each in self.values(outcome, self.adjustment)]
-        return choose_windows(self.sides, values, pilot, rough=self.rough)
+        return choose_windows(self.sides, self.values(outcome, self.adjustment), pilot, rough=self.rough)
 
     def effect(
         self,
@@ -76,37 +80,56 @@ class Boundary:
         """
         jump = jump or Jump(self.sides, self.windows(outcome))
         adjustment = self.adjustment_for(jump.windows)
+        widest = jump.windows.widest
         costly = adjustment if adjustment and adjustment.costly else None
         if costly:
             counts = [side.count(costly.window) for side in self.sides]
             padded = [np.pad(each, (0, count - len(each))) for each, count in zip(jump.weights, counts, strict=True)]
-            rows, weights = costly.rows, costly.carried(np.concatenate(padded))
-        else:
-            rows, weights = jump.rows, np.concatenate(jump.weights)
-        terms, sizes = np.zeros((len(rows), 1 if treatment is None else 2), order="F"), [1.0, 1.0]
-        for place, (column, tolerance) in enumerate([(outcome, noiseless), (treatment, COLLINEAR)]):
-            if column is None:
-                continue
-            raw = self.sides.values(column, jump.windows.widest)
-            if all(each.min() == each.max() for each in raw):
-                sizes[place] = float(raw[0][0] - raw[1][0])
-                continue
-            values = adjustment.applied(column, jump.windows.widest) if adjustment else raw
-            errors = costly.errors(column) if costly else jump.errors(values)
-            sizes[place], negligible = jump.size(values), tolerance * _deviation(*raw)
-            if _deviation(errors) > negligible:
-                np.multiply(weights, errors, out=terms[:, place])
-            elif abs(sizes[place]) <= negligible:
-                sizes[place] = 0.0
-        if sizes[1] == 0:
-            raise NotEstimable("the treatment doesn't change at the boundary")
-        clusters = self.sides.clusters.take(rows)
-        if clusters.ways and clusters.fewest < 2:
-            raise NotEstimable("all units near the boundary are in one cluster")
-        fit = ratio_fit(sizes[0], sizes[1], terms, clusters, cautious=True)
+            weights = costly.carried(np.concatenate(padded))
+
+        def measured(column: Floats, tolerance: float) -> Measured:
+            def measure() -> tuple[float, Floats, float]:
+                values = self.values(column, adjustment, widest)
+                if not costly:
+                    return jump.measure(values)
+                errors = costly.errors(column)
+                return jump.size(values), weights * errors, float(errors.std())
+
+            return _measured(self.sides.values(column, widest), measure, tolerance)
+
+        first = None if treatment is None else measured(treatment, COLLINEAR)
+        found = _effect(jump, costly.rows if costly else jump.rows, measured(outcome, noiseless), first)
         dropped = tuple(adjustment.dropped_controls) if adjustment else ()
-        used = sum(jump.sides.counts(jump.windows.line))
-        return Effect(replace(fit, n=used, dropped_controls=dropped), rows, jump.windows)
+        return replace(found, fit=replace(found.fit, dropped_controls=dropped))
+
+
+def plain_effect(jump: Jump, outcome: Pair, treatment: Pair | None) -> Effect:
+    """Estimate an effect with no adjustment, from the values of the jump's own units."""
+    first = None if treatment is None else _measured(treatment, partial(jump.measure, treatment), COLLINEAR)
+    return _effect(jump, jump.rows, _measured(outcome, partial(jump.measure, outcome), COLLINEAR), first)
+
+
+def _measured(raw: Pair, measure: Callable[[], tuple[float, Floats, float]], tolerance: float) -> Measured:
+    ends = [(each.min(), each.max()) for each in raw]
+    if all(low == high for low, high in ends):
+        return float(raw[0][0] - raw[1][0]), None
+    size, terms, noise = measure()
+    # The range bounds the deviation, and is usually enough to settle it.
+    if noise > tolerance * np.ptp(ends) / 2 or noise > (negligible := tolerance * _deviation(*raw)):
+        return size, stash(terms)
+    return size if abs(size) > negligible else 0.0, None
+
+
+def _effect(jump: Jump, rows: Codes, outcome: Measured, treatment: Measured | None) -> Effect:
+    first_stage, first_terms = treatment or (1.0, None)
+    if first_stage == 0:
+        raise NotEstimable("the treatment doesn't change at the boundary")
+    clusters = jump.sides.clusters.take(rows)
+    if clusters.ways and clusters.fewest < 2:
+        raise NotEstimable("all units near the boundary are in one cluster")
+    terms = np.zeros(len(rows)) if outcome[1] is None else outcome[1]
+    fit = ratio_fit(outcome[0], first_stage, terms, first_terms, clusters, cautious=True)
+    return Effect(replace(fit, n=sum(jump.sides.counts(jump.windows.line))), rows, jump.windows)
 
 
 def _deviation(*parts: Floats) -> float:

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.clustering import Clusters
-from dagster_quasi.estimation.inference.edge_fit import EdgeFit
+from dagster_quasi.estimation.inference.edge_fit import EdgeFit, Moments
 from dagster_quasi.estimation.inference.normal import ROUNDED_IQR
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
+from dagster_quasi.estimation.spill import blocks, gather, joined, stash
 
 LEAST_DISTINCT = 5
 SIDE_NAMES = ("recommended", "not recommended")
@@ -32,20 +32,31 @@ class Side:
     weights: Floats | None
 
     def take(self, kept: Flags | slice) -> "Side":
-        return Side(self.rows[kept], self.distances[kept], None if self.weights is None else self.weights[kept])
+        rows, distances = stash(gather(self.rows, kept)), stash(gather(self.distances, kept))
+        return Side(rows, distances, None if self.weights is None else stash(gather(self.weights, kept)))
 
     def count(self, window: float) -> int:
         return int(np.searchsorted(self.distances, window))
 
     def fit(self, degree: int, window: float) -> EdgeFit:
-        return EdgeFit(self.distances, self.weights, degree, window)
+        return EdgeFit(self.moments, degree, window)
+
+    def kernel(self, window: float) -> Floats:
+        """Return the weights of the units within a window."""
+        count = self.fit(0, window).count
+        kernel = 1 - self.distances[:count] / window
+        return kernel if self.weights is None else kernel * self.weights[:count]
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments(self.distances, self.weights)
 
     @cached_property
     def firsts(self) -> Flags:
         """Marks the first unit at each distinct distance."""
         firsts = np.ones(len(self.rows), dtype=bool)
         np.greater(self.distances[1:], self.distances[:-1] * (1 + _SAME), out=firsts[1:])
-        return firsts
+        return stash(firsts)
 
     @cached_property
     def distinct(self) -> int:
@@ -54,11 +65,32 @@ class Side:
     @cached_property
     def nearest(self) -> Floats:
         """The first few distinct distances."""
-        return self.distances[np.flatnonzero(self.firsts)[: _HEAPED_REACH + 1]]
+        early = np.flatnonzero(self.firsts[:1000])
+        return self.distances[
+            (early if len(early) > _HEAPED_REACH else np.flatnonzero(self.firsts))[: _HEAPED_REACH + 1]
+        ]
 
     def holding(self, values: int) -> float:
         """Return a window in which this many distinct distances have a real weight."""
         return float(self.nearest[values] if len(self.nearest) > values else 1.25 * self.nearest[-1])
+
+
+class Recent:
+    """The values near the boundary of the last two columns, an outcome and a treatment, since gathering is slow."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[Floats, list[Floats]]] = []
+
+    def values(self, sides: "Sides", column: Floats, window: float, read: Callable[[Codes], Floats]) -> Pair:
+        """`read` is asked only for the units that no earlier window held."""
+        found = next((pair for own, pair in self._kept if own is column), [np.empty(0), np.empty(0)])
+        self._kept = [*[each for each in self._kept if each[0] is not column][-1:], (column, found)]
+        counts = [side.count(window) for side in sides]
+        for place, (side, count) in enumerate(zip(sides, counts, strict=True)):
+            if (held := len(found[place])) < count:
+                more = read(side.rows[held:count])
+                found[place] = joined([found[place], more]) if held else more
+        return [each[:count] for each, count in zip(found, counts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -68,19 +100,21 @@ class Sides:
     above: Side
     below: Side
     clusters: Clusters
-    _gathered: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    _gathered: Recent = field(default_factory=Recent, init=False, repr=False)
 
     @classmethod
     def of(cls, distance: Floats, above: Flags, used: Flags, weights: Floats | None, clusters: Clusters) -> "Sides":
         """Sort the `used` units whose distance is finite."""
-        sides, used = [], used & np.isfinite(distance)
-        for members in (above, ~above):
-            rows = np.flatnonzero(used & members)
-            lengths = np.abs(distance[rows])
-            order = np.argsort(lengths)
-            rows = rows[order]
-            sides.append(Side(rows, lengths[order], None if weights is None else weights[rows]))
-        return cls(sides[0], sides[1], clusters)
+        used = used & np.isfinite(distance)
+
+        def side(members: Flags) -> Side:
+            rows = stash(np.flatnonzero(used & members))
+            lengths = stash(np.abs(gather(distance, rows)))
+            order = stash(np.argsort(lengths))
+            rows = stash(gather(rows, order))
+            return Side(rows, stash(gather(lengths, order)), None if weights is None else stash(gather(weights, rows)))
+
+        return cls(side(above), side(~above), clusters)
 
     def __iter__(self) -> Iterator[Side]:
         return iter((self.above, self.below))
@@ -99,21 +133,17 @@ class Sides:
         """Give some units no weight, but keep their places."""
         return self.changed(
             lambda side: replace(
-                side, weights=np.where(ignored(side), 0.0, 1.0 if side.weights is None else side.weights)
+                side, weights=stash(np.where(ignored(side), 0.0, 1.0 if side.weights is None else side.weights))
             )
         )
 
     def values(self, column: Floats, window: float = np.inf) -> Pair:
-        """Callers share the arrays, and must not change them: the last are kept, since gathering is slow."""
-        counts = [side.count(window) for side in self]
-        if self._gathered.get("column") is not column or self._gathered["window"] < window:
-            self._gathered.clear()
-            found = [column.take(side.rows[:count]) for side, count in zip(self, counts, strict=True)]
-            self._gathered.update(column=column, window=window, values=found)
-        return [each[:count] for each, count in zip(self._gathered["values"], counts, strict=True)]
+        """Callers share the arrays, and must not change them."""
+        return self._gathered.values(self, column, window, lambda rows: stash(gather(column, rows)))
 
     def rows(self, window: float) -> Codes:
-        return np.concatenate([side.rows[: side.count(window)] for side in self])
+        nearest = (side.rows[: side.count(window)] for side in self)
+        return np.asarray(joined(rows[part] for rows in nearest for part in blocks(len(rows))))
 
     def counts(self, window: float) -> list[int]:
         """Return each side's number of units with a weight in the window."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from dagster_quasi.estimation.boundary.sides import JUST_PAST, LEAST_DISTINCT, Pair, Side, Sides
 from dagster_quasi.estimation.errors import NotEstimable
-from dagster_quasi.estimation.inference.edge_fit import EdgeFit
-from dagster_quasi.estimation.inference.sample import Floats
+from dagster_quasi.estimation.inference.edge_fit import MOST_DEGREE, EdgeFit, Moments
+from dagster_quasi.estimation.spill import joined
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,11 @@ def choose_windows(sides: Sides, values: Pair, pilot: float, *, rough: bool = Fa
 
     Where far distances are `rough`, as a search leaves them, the quartic's own noise is allowed for too.
     """
-    window = _window(sides, values, pilot, 3, 3, [_whole_fit(side) for side in sides], regularized=rough)
+    variables = [side.moments.of(own, MOST_DEGREE, level=own[0]) for side, own in zip(sides, values, strict=True)]
+    window = _window(sides, variables, pilot, 3, 3, [_whole_fit(side) for side in sides], regularized=rough)
     third = max(sides.bounded(window, LEAST_DISTINCT), sides.heaped_reach)
-    curve = sides.bounded(_window(sides, values, pilot, 2, 2, [side.fit(3, third) for side in sides]), 4)
-    line = sides.bounded(_window(sides, values, pilot, 1, 0, [side.fit(2, curve) for side in sides]), 3)
+    curve = sides.bounded(_window(sides, variables, pilot, 2, 2, [side.fit(3, third) for side in sides]), 4)
+    line = sides.bounded(_window(sides, variables, pilot, 1, 0, [side.fit(2, curve) for side in sides]), 3)
     return Windows(line, curve)
 
 
@@ -51,7 +52,7 @@ def _whole_fit(side: Side) -> EdgeFit:
 
 def _window(
     sides: Sides,
-    values: Pair,
+    variables: Sequence[Moments],
     pilot: float,
     degree: int,
     order: int,
@@ -62,7 +63,7 @@ def _window(
     """Return the best window for the coefficient of a^order in a fit of this degree."""
     variance = bias = doubt = 0.0
     top = degree + 1
-    for side, own, previous, sign in zip(sides, values, wider, (1, -((-1) ** order)), strict=True):
+    for side, own, previous, sign in zip(sides, variables, wider, (1, -((-1) ** order)), strict=True):
         fit = side.fit(degree, pilot)
         constant = fit.bias(order) / pilot ** (top - order)
         variance += (2 * order + 1) * pilot ** (2 * order + 1) * _variance(sides, side, fit, own, order)
@@ -74,8 +75,10 @@ def _window(
     return float((variance / (2 * (top - order) * (bias**2 + doubt))) ** (1 / (2 * degree + 3)))
 
 
-def _variance(sides: Sides, side: Side, fit: EdgeFit, values: Floats, order: int) -> float:
-    terms = fit.errors(values)
-    terms *= fit.weights(order)
-    clustered = sides.clusters.take(side.rows[: fit.count]).variance(terms)
-    return clustered if np.isfinite(clustered) else 0.0
+def _variance(sides: Sides, side: Side, fit: EdgeFit, variable: Moments, order: int) -> float:
+    terms = (errors * weights for _, errors, weights in fit.errors(variable, fit.pull(order)))
+    if sides.clusters.ways:
+        variance = sides.clusters.take(side.rows[: fit.count]).variance(joined(terms))
+    else:
+        variance = float(sum(each @ each for each in terms))
+    return variance if np.isfinite(variance) else 0.0

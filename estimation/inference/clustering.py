@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Sampling
+from dagster_quasi.estimation.spill import gather, release, stash
 
 
 def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
@@ -18,6 +19,14 @@ def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
     columns = scores.reshape(len(scores), -1).T
     sums: Any = np.column_stack([np.bincount(clusters, weights=column)[present] for column in columns])
     return sums.reshape(-1, *scores.shape[1:])
+
+
+def _products(columns: list[Floats]) -> Floats:
+    products = np.empty((len(columns), len(columns)))
+    for row, left in enumerate(columns):
+        products[row, row:] = products[row:, row] = [left @ right for right in columns[row:]]
+        release()
+    return products
 
 
 @dataclass(frozen=True)
@@ -31,35 +40,41 @@ class Clusters:
     def of(cls, frame: pd.DataFrame, names: Sequence[str]) -> "Clusters":
         ways = Sampling.of(frame, cluster=names).groupings
         cells = pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0] if len(ways) == 2 else None
-        return cls(tuple(ways), cells)
+        return cls(tuple(map(stash, ways)), None if cells is None else stash(cells))
 
     def take(self, rows: Codes | Flags | slice) -> "Clusters":
-        return Clusters(tuple(way[rows] for way in self.ways), None if self.cells is None else self.cells[rows])
+        ways = tuple(stash(gather(way, rows)) for way in self.ways)
+        return Clusters(ways, None if self.cells is None else stash(gather(self.cells, rows)))
 
     @property
     def fewest(self) -> int:
         """The number of groups in the way that has fewest."""
         return min(int(np.count_nonzero(np.bincount(way))) for way in self.ways)
 
-    def covariance(self, terms: Floats, *, cautious: bool = False) -> Floats:
-        """Return the covariance of the column sums of `terms` (units × anything).
+    def covariance(self, terms: Floats | list[Floats], *, cautious: bool = False) -> Floats:
+        """Return the covariance of the column sums of `terms` (units × anything, or a list of columns).
 
         Two ways give V₁ + V₂ − V₁₂ (Cameron, Gelbach and Miller). If that has a negative variance, the larger one-way
         covariance stands in; if `cautious`, also when it merely exceeds the two-way one in the first column.
         """
         if not self.ways:
-            return terms.T @ terms
-        each = [sums.T @ sums for sums in (cluster_sums(terms, way) for way in self.ways)]
+            return _products(terms) if isinstance(terms, list) else terms.T @ terms
+
+        def summed(codes: Codes) -> Floats:
+            parts = terms if isinstance(terms, list) else [terms]
+            return np.column_stack([cluster_sums(part, codes) for part in parts])
+
+        each = [sums.T @ sums for sums in map(summed, self.ways)]
         if self.cells is None:
             return each[0]
-        overlap = cluster_sums(terms, self.cells)
+        overlap = summed(self.cells)
         both, larger = each[0] + each[1] - overlap.T @ overlap, max(each, key=lambda matrix: matrix[0, 0])
         scale = np.sqrt(np.diag(each[0] + each[1])) + 1e-300
         negative = np.linalg.eigvalsh(both / scale / scale[:, None])[0] < -1e-9
         return larger if negative or (cautious and larger[0, 0] > both[0, 0]) else both
 
     def variance(self, terms: Floats) -> float:
-        return float(self.covariance(terms[:, None], cautious=True)[0, 0])
+        return float(self.covariance([terms], cautious=True)[0, 0])
 
     def contain(self, groups: Codes) -> bool:
         """Does each of these groups lie within one cluster?"""

@@ -11,9 +11,18 @@ from dagster_quasi.estimation.inference.absorption import FixedEffects
 from dagster_quasi.estimation.inference.clustering import Clusters
 from dagster_quasi.estimation.inference.normal import critical_value, normal_inference
 from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.spill import blocks, joined, release, stash
 
 # A column counts as explained by others when less than this share of its length is left over.
 COLLINEAR = 1e-9
+_PIECE = 65_536
+
+
+def _subtract(values: Floats, factor: float, other: Floats) -> None:
+    """Take a multiple of one array from another in place, in pieces that stay in the processor's cache."""
+    for start in range(0, len(values), _PIECE):
+        values[start : start + _PIECE] -= factor * other[start : start + _PIECE]
+    release()
 
 
 class Projection:
@@ -27,20 +36,21 @@ class Projection:
     ) -> None:
         self.effects = FixedEffects(effects, weights) if effects else None
         # Without weights these hold one number, and take no memory.
-        self.root = np.broadcast_to(1.0, n) if weights is None else np.sqrt(weights / weights.mean())
-        self.basis = [np.broadcast_to(n**-0.5, n) if weights is None else self.root / np.sqrt(n)]
+        self.root = np.broadcast_to(1.0, n) if weights is None else stash(np.sqrt(weights / weights.mean()))
+        self.basis = [np.broadcast_to(n**-0.5, n) if weights is None else stash(self.root / np.sqrt(n))]
         self._weighted = weights is not None
         self.dropped: list[int] = []  # positions of the controls that earlier ones explain
         for position, control in enumerate(controls):
             left = self.residual(control)
             if length := np.linalg.norm(left):
-                self.basis.append(left / length)
+                self.basis.append(stash(left / length))
             else:
                 self.dropped.append(position)
 
     def residual(self, values: Floats) -> Floats:
         """Return what the controls leave of `values`: exactly 0 if they explain it to rounding error."""
         level, left = self._centred(values * self.root if self._weighted else values)
+        release()
         length = spread = np.linalg.norm(left)
         size = np.hypot(level, spread)
         if self.effects:
@@ -52,7 +62,7 @@ class Projection:
             if again:
                 left = self._centred(left)[1]
             for direction in self.basis[1:]:
-                left -= direction * (direction @ left)
+                _subtract(left, direction @ left, direction)
             length = np.linalg.norm(left) if again or len(self.basis) > 1 else length
         if length <= max(COLLINEAR * spread, 1e-13 * size):
             left[:] = 0
@@ -143,7 +153,7 @@ class InstrumentalDesign:
         if telling <= k:
             raise NotEstimable(f"{n} units are too few for {k + alone} coefficients")
         d = projection.residual(treatment)
-        self._z = z = d if instrument is None else projection.residual(instrument)
+        self._z = z = stash(d if instrument is None else projection.residual(instrument))
         self._zz, zd, dd = z @ z, z @ d, d @ d
         for name, length in (("treatment", dd), ("instrument", self._zz)):
             if not length:
@@ -157,9 +167,9 @@ class InstrumentalDesign:
             self._factor = np.sqrt(groups / (groups - 1) * (telling - 1) / (telling - k))
         self._first_stage, self._first_terms = float(zd / self._zz), None
         if instrument is not None:
-            d -= self._first_stage * z
+            _subtract(d, self._first_stage, z)
             if np.linalg.norm(d) > COLLINEAR * np.sqrt(dd):
-                self._first_terms = self._terms(d)
+                self._first_terms = stash(self._terms(d))
 
     def _terms(self, residuals: Floats) -> Floats:
         residuals *= self._z  # in place: a panel can have tens of millions of rows
@@ -169,10 +179,9 @@ class InstrumentalDesign:
     def fit(self, outcome: Floats) -> IVFit:
         y = self._projection.residual(outcome)
         reduced_form = float(self._z @ y / self._zz)
-        y -= reduced_form * self._z
-        y = self._terms(y)
-        terms = y[:, None] if self._first_terms is None else np.array([y, self._first_terms]).T
-        fit = ratio_fit(reduced_form, self._first_stage, terms, self._clusters)
+        _subtract(y, reduced_form, self._z)
+        y = stash(self._terms(y))
+        fit = ratio_fit(reduced_form, self._first_stage, y, self._first_terms, self._clusters)
         return replace(fit, dropped_controls=tuple(self._projection.dropped))
 
 
@@ -182,18 +191,22 @@ def instrumental_fit(outcome: Floats, *arguments: Any, **options: Any) -> IVFit:
 
 
 def ratio_fit(
-    reduced_form: float, first_stage: float, terms: Floats, clusters: Clusters, *, cautious: bool = False
+    reduced_form: float,
+    first_stage: float,
+    terms: Floats,
+    first_terms: Floats | None,
+    clusters: Clusters,
+    *,
+    cautious: bool = False,
 ) -> IVFit:
-    """Divide one estimate by another. `terms`, which it overwrites, has a column of the units' parts in each.
-
-    A first stage with no error needs no column.
-    """
-    estimate = reduced_form / first_stage
-    # The variance of Y − estimate·D is summed directly: as a difference it could lose every digit.
-    if (columns := terms.shape[1]) > 1:
-        terms[:, 0] -= estimate * terms[:, 1]
+    """Divide one estimate by another, given the units' parts in the error of each. A first stage may have none."""
+    estimate, columns = reduced_form / first_stage, [terms]
+    if first_terms is not None:
+        # The variance of Y − estimate·D is summed directly: as a difference it could lose every digit.
+        terms = joined(terms[part] - estimate * first_terms[part] for part in blocks(len(terms)))
+        columns = [terms, first_terms]
     covariance = np.zeros((2, 2))
-    covariance[:columns, :columns] = clusters.covariance(terms, cautious=cautious)
+    covariance[: len(columns), : len(columns)] = clusters.covariance(columns, cautious=cautious)
     restore = np.array([[1, estimate], [0, 1]])
     return IVFit(
         estimate=estimate,
@@ -202,5 +215,5 @@ def ratio_fit(
         covariance=restore @ covariance @ restore.T,
         n=len(terms),
         dropped_controls=(),
-        influence=terms[:, 0] if columns == 1 and first_stage == 1 else terms[:, 0] / first_stage,
+        influence=terms if first_stage == 1 else joined(terms[part] / first_stage for part in blocks(len(terms))),
     )

@@ -116,7 +116,7 @@ class _Analysis:
     def _add_delta(self, ball: Ball, *, first: bool) -> Ball | None:
         """Return the ball if it is the best so far. Only then is anything kept that has a number for each unit."""
         sample, delta = self.sample, ball.delta
-        self.unscored[delta] = int(np.isnan(ball.score).sum())
+        self.unscored[delta] = int(np.count_nonzero(np.isnan(ball.score)))
         self.on_frontier[delta] = frontier_checks.frontier_check(sample, ball)
         chosen = first or is_small(delta, len(ball.score) - self.unscored[delta])
 
@@ -131,7 +131,6 @@ class _Analysis:
         small = self.on_frontier[delta].status == "warn"
         add(paper, note=small)
         rows = balance.plain_rows(Regression(sample, PAPER, ball) if paper.trim else paper, self.whole)
-        paper.forget()
         add(reduced, note=small)
         reduced.forget()
         add(corrected, note=False)

@@ -16,6 +16,7 @@ from dagster_quasi.estimation.qps.comparisons import Comparison
 from dagster_quasi.estimation.qps.methods import Method, Regression, joint_covariance
 from dagster_quasi.estimation.qps.specification import BOUNDARY, DESIGN, TEST_LEVEL, delta_label
 from dagster_quasi.estimation.results import Check
+from dagster_quasi.estimation.spill import gather, stash
 
 Row = dict[str, Any]
 
@@ -40,8 +41,9 @@ def plain_rows(method: Regression, comparison: Comparison) -> list[Row]:
         values = sample.column(name, "balance")
         effect, row = _difference(method, comparison, values)
         rows = effect.rows if effect else method.rows(comparison, values)
-        own = values if len(rows) == len(values) else values[rows]
-        shares = (1 - comparison.decision[rows]) * (1.0 if sample.weights is None else sample.weights[rows])
+        used = slice(None) if len(rows) == len(values) else rows
+        own, shares = stash(gather(values, used)), stash(1 - gather(comparison.decision, used))
+        shares = shares if sample.weights is None else shares * gather(sample.weights, used)
         row["control_mean"] = float(shares @ own / total) if (total := shares.sum()) else np.nan
         row["sd"] = float(own.std(ddof=1)) if len(rows) > 1 else np.nan
         table.append({"design": DESIGN, "covariate": name, "delta": method.delta} | row)

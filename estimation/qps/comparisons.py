@@ -16,6 +16,7 @@ from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.sample import StudySample, between
 from dagster_quasi.estimation.qps.specification import BOUNDARY, HEADLINES, RANDOMIZED
 from dagster_quasi.estimation.rules.arms import Arms
+from dagster_quasi.estimation.spill import stash
 
 POOLED_STEPS = "next-previous"
 MOST_LEVELS = 50
@@ -37,7 +38,10 @@ class Comparison:
 
     @cached_property
     def sharp(self) -> bool:
-        return self.treatment is self.decision or not (np.abs(self.treatment - self.decision) > 0).any()
+        return (
+            self.treatment is self.decision
+            or not ((self.treatment > self.decision) | (self.treatment < self.decision)).any()
+        )
 
     @cached_property
     def random(self) -> bool:
@@ -50,7 +54,7 @@ class Comparison:
 
     @cached_property
     def compared(self) -> Flags:
-        return self.members & ~np.isnan(self.decision)
+        return stash(self.members & ~np.isnan(self.decision))
 
 
 def whole_study(sample: StudySample) -> Comparison:
@@ -59,7 +63,7 @@ def whole_study(sample: StudySample) -> Comparison:
     if arms is None:
         name = sample.specification.treatment
         treatment = treatment_values(sample.load([name]), name)
-        treatment = decision if np.array_equal(treatment, decision, equal_nan=True) else treatment
+        treatment = decision if np.array_equal(treatment, decision, equal_nan=True) else stash(treatment)
         binary = ((treatment == 0) | (treatment == 1) | np.isnan(treatment)).all()
         return Comparison(members=sample.usable, treatment=treatment, contrast="1-0" if binary else None, **shared)
     two = arms.contrast(1, 0) if len(arms.labels) == 2 else None
@@ -90,7 +94,7 @@ def _received(sample: StudySample, arms: Arms, decision: Floats, upper: Floats |
     if names.treatment != names.recorded and not is_categorical(series):
         return sample.column(names.treatment, "treatment")
     ranks = arms.ranks_of(series, "treatment")
-    return np.where(np.isnan(ranks), np.nan, ranks == upper if exactly else ranks >= upper)
+    return stash(np.where(np.isnan(ranks), np.nan, ranks == upper if exactly else ranks >= upper))
 
 
 def pairs_of_arms(sample: StudySample, whole: Comparison) -> Iterator[Comparison]:
@@ -133,12 +137,12 @@ def subgroup_levels(sample: StudySample, name: str) -> tuple[Codes, list[Any]]:
     if not levels:
         reason = "no comparison of the rule makes a boundary" if name == FACET else "it is missing for every unit"
         raise InputError(f"subgroups: {name!r} has no values, since {reason}. Remove it.")
-    return codes, levels
+    return stash(codes), levels
 
 
 def subgroups(whole: Comparison, name: str, codes: Codes, levels: list[Any]) -> Iterator[Comparison]:
     # A facet is chosen by the distance, and cuts a ball unevenly.
     methods = (BOUNDARY,) if name == FACET else whole.methods
     for code, level in enumerate(levels):
-        members = whole.members & (codes == code)
+        members = stash(whole.members & (codes == code))
         yield replace(whole, members=members, subgroup=f"{name}={level_name(level)}", methods=methods)

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dagster_quasi.estimation.boundary.fit import Boundary, Effect
+from dagster_quasi.estimation.boundary.fit import Boundary, Effect, plain_effect
 from dagster_quasi.estimation.boundary.jump import Jump
+from dagster_quasi.estimation.boundary.sides import Pair
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.frames import is_temporal
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.qps.estimates import Estimate
 from dagster_quasi.estimation.qps.specification import DESIGN
+from dagster_quasi.estimation.spill import stash
 
 MOST_INPUTS = 20
 
@@ -22,10 +24,7 @@ def complier_rows(found: Estimate, boundary: Boundary | None) -> Iterator[dict[s
     sample = found.method.sample
     names = sample.specification
     inputs = [name for name in names.rule.inputs[:MOST_INPUTS] if not is_temporal(sample.series(name))]
-    jump = None
-    if boundary and found.effect and found.effect.windows:
-        widest = found.effect.windows.widest
-        jump = Jump(boundary.sides.changed(lambda side: side.take(slice(side.count(widest)))), found.effect.windows)
+    jump = Jump(boundary.sides, found.effect.windows) if boundary and found.effect and found.effect.windows else None
     for name in dict.fromkeys([*names.balance, *sample.controls, *inputs]):
         values = sample.input(name) if name in inputs else sample.column(name, "balance")
         overall = sample.mean(values, sample.usable & ~np.isnan(values))
@@ -39,17 +38,19 @@ def complier_rows(found: Estimate, boundary: Boundary | None) -> Iterator[dict[s
 
 
 def _at_boundary(found: Estimate, values: Floats, jump: Jump) -> tuple[float, Effect]:
-    treatment, sides = found.comparison.treatment, jump.sides.where(~np.isnan(values))
-    jump = jump if sides is jump.sides else Jump(sides, jump.windows)
+    widest, uptake = jump.windows.widest, found.comparison.uptake
+    if any(np.isnan(each).any() for each in jump.sides.values(values, widest)):
+        near = jump.sides.changed(lambda side: side.take(slice(side.count(widest))))
+        jump = Jump(near.where(~np.isnan(values)), jump.windows)
 
-    def level(column: Floats) -> float:
-        return float(np.mean([curve[0] for curve in jump.curves(sides.values(column))]))
+    def level(pair: Pair) -> float:
+        return float(np.mean([curve[0] for curve in jump.curves(pair)]))
 
-    uptake = found.comparison.uptake
-    centre, usual = level(values), 0.5 if uptake is None else level(uptake)
-    product, rows = np.zeros(len(values)), jump.rows
-    product[rows] = (values[rows] - centre) * (treatment[rows] - usual)
-    return centre, Boundary(sides).effect(product, uptake, jump)
+    own, treated = jump.sides.values(values, widest), None if uptake is None else jump.sides.values(uptake, widest)
+    centre, usual = level(own), 0.5 if treated is None else level(treated)
+    received = treated or [np.ones(1), np.zeros(1)]
+    products = [stash((each - centre) * (taken - usual)) for each, taken in zip(own, received, strict=True)]
+    return centre, plain_effect(jump, products, treated)
 
 
 def _among_units(found: Estimate, values: Floats) -> tuple[float, Effect]:

@@ -7,10 +7,11 @@ import numpy as np
 
 from dagster_quasi.estimation.inference.checks import p_words
 from dagster_quasi.estimation.inference.normal import two_sided_p
-from dagster_quasi.estimation.inference.sample import Flags, Floats
-from dagster_quasi.estimation.qps.sample import Ball, StudySample, between
+from dagster_quasi.estimation.inference.sample import Flags, Floats, known
+from dagster_quasi.estimation.qps.sample import Ball, StudySample
 from dagster_quasi.estimation.qps.specification import DESIGN, TEST_LEVEL, delta_label
 from dagster_quasi.estimation.results import Check
+from dagster_quasi.estimation.spill import blocks, gather, joined, stash
 
 MANIPULATION_DELTA = 0.1
 LEAST_FRONTIER, LEAST_IN_ARM = 100, 20
@@ -22,9 +23,9 @@ _CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th per
 
 
 def frontier_check(sample: StudySample, ball: Ball) -> Check:
-    used = between(ball.score, sample.specification.trim)
-    size = int(used.sum())
-    arms = [int((used & (sample.recommended == arm)).sum()) for arm in (1, 0)]
+    used = ball.trimmed(sample.specification.trim)
+    size, decided = int(np.count_nonzero(used)), gather(sample.recommended, np.flatnonzero(used))
+    arms = [int(np.count_nonzero(decided == arm)) for arm in (1, 0)]
     message = f"{size:,} units are on the frontier: {arms[0]:,} recommended and {arms[1]:,} not."
     if warn := size < LEAST_FRONTIER or min(arms) < LEAST_IN_ARM:
         message += (
@@ -47,8 +48,10 @@ def unscored_check(unscored: dict[float, int], total: int) -> Check:
 def input_checks(sample: StudySample, ball: Ball, near: Flags) -> list[Check]:
     """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
     # Only on the boundary itself is a score the same at every radius, yet not the rule's own value.
-    on_boundary = (np.abs(ball.score - ball.wide_score) < 1e-9) & (
-        np.abs(ball.score - sample.probability) > _LEAST_JUMP
+    on_boundary = joined(
+        (np.abs(ball.score[part] - ball.wide_score[part]) < 1e-9)
+        & (np.abs(ball.score[part] - sample.probability[part]) > _LEAST_JUMP)
+        for part in blocks(len(near))
     )
     # All such units count on one side, which shows once they rival the frontier's sampling noise.
     too_many = max(LEAST_HEAP / 2, np.sqrt(ball.frontier.sum()) / 2)
@@ -58,10 +61,10 @@ def input_checks(sample: StudySample, ball: Ball, near: Flags) -> list[Check]:
         present = ~np.isnan(values)
         # A coarse input can leave the frontier empty, and that is the thing to report.
         close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
-        smoothness = _mass_points(name, values[close])
+        smoothness = _mass_points(name, gather(values, close))
         if smoothness.status == "pass":  # a heap on the cutoff is bunching, which moving the cutoff would only hide
             smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or smoothness
-        checks += [smoothness, _input_scale(name, values[present], scale)]
+        checks += [smoothness, _input_scale(name, stash(known(values)), scale)]
     return checks
 
 
@@ -112,14 +115,17 @@ def _input_scale(name: str, values: Floats, scale: float) -> Check:
 
 def manipulation_test(sample: StudySample, ball: Ball) -> dict[str, Any]:
     """Test for a jump in the inputs' density: the mean of ML − p* is of order δ⁴ without one, and δ with one."""
-    rows = np.flatnonzero(
-        ~np.isnan(ball.score) & ~np.isnan(ball.wide_score) & sample.usable & ~np.isnan(sample.probability)
-    )
-    moments = sample.probability[rows] - ball.corrected_score(rows)
+    moments = joined(sample.probability[part] - ball.corrected_score(part) for part in blocks(len(ball.score)))
+    kept = sample.usable & ~np.isnan(moments)
+    rows = slice(None) if kept.all() else kept
+    moments = stash(moments[rows])
     statistic = np.nan
-    if len(rows) > 1 and np.abs(moments).max() > _LEAST_JUMP:
+    if len(moments) > 1 and max(moments.max(), -moments.min()) > _LEAST_JUMP:
         clusters = sample.clusters.take(rows)
-        groups, variance = clusters.fewest if clusters.ways else len(rows), clusters.variance(moments - moments.mean())
+        groups, variance = (
+            clusters.fewest if clusters.ways else len(moments),
+            clusters.variance(moments - moments.mean()),
+        )
         if groups > 1 and variance > 0:
             statistic = float(moments.sum() / np.sqrt(variance * groups / (groups - 1)))
     return {

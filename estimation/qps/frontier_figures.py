@@ -10,6 +10,7 @@ from dagster_quasi.estimation.inference.normal import critical_value
 from dagster_quasi.estimation.plots import BLUE, GREEN, GREY, ORANGE, Plot, add_legend, label, new_figure
 from dagster_quasi.estimation.qps.sample import Ball, StudySample
 from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, DESIGN, PAPER, delta_label
+from dagster_quasi.estimation.spill import gather
 
 PICTURED_UNITS, PICTURED_INPUTS = 5000, 3
 _SERIES = {PAPER: ("Narita and Yata's estimator", BLUE), CORRECTED: ("Bias-corrected", ORANGE)}
@@ -18,12 +19,14 @@ _SERIES = {PAPER: ("Narita and Yata's estimator", BLUE), CORRECTED: ("Bias-corre
 def frontier_sample(sample: StudySample, ball: Ball) -> pd.DataFrame:
     """Return a random sample of units, with a row for each of the inputs that bear most on the rule."""
     index = sample.load([]).index
-    order = (
-        index.to_flat_index().map(str) if index.dtype == object else index
-    ).argsort()  # so that row order plays no part
-    order = order[~np.isnan(ball.score[order])]
+    scored = ~np.isnan(ball.score)
+    if index.dtype != object and index.is_monotonic_increasing and index.is_unique:
+        order = np.flatnonzero(scored)
+    else:  # so that row order plays no part
+        order = (index.to_flat_index().map(str) if index.dtype == object else index).argsort()
+        order = order[scored[order]]
     rows = order[np.sort(np.random.default_rng(0).choice(len(order), min(PICTURED_UNITS, len(order)), replace=False))]
-    values = {name: sample.input(name)[rows] for name in sample.specification.scales}
+    values = {name: gather(sample.input(name), rows) for name in sample.specification.scales}
     probability = sample.probability[rows]
     leading = sorted(values, key=lambda name: -_dependence(values[name], probability))[:PICTURED_INPUTS]
     shared = {"delta": ball.delta, "probability": probability, "qps": ball.score[rows]}

@@ -12,12 +12,14 @@ from dagster_quasi.estimation.boundary.adjustment import Covariates, tame
 from dagster_quasi.estimation.boundary.fit import Boundary, Effect
 from dagster_quasi.estimation.boundary.sides import Sides
 from dagster_quasi.estimation.errors import NotEstimable
+from dagster_quasi.estimation.inference.clustering import Clusters
 from dagster_quasi.estimation.inference.joint import correlations
 from dagster_quasi.estimation.inference.regression import InstrumentalDesign
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
 from dagster_quasi.estimation.qps.comparisons import Comparison
 from dagster_quasi.estimation.qps.sample import Ball, StudySample, between
 from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, DESIGN, PAPER, RANDOMIZED, delta_label
+from dagster_quasi.estimation.spill import gather, release, stash
 
 REDUCED = "qps_reduced_form"
 _NOISELESS = 1e-2  # a covariate with less noise is a function of the distance, and has no jump to test
@@ -61,6 +63,14 @@ class Method(ABC):
 
 
 @dataclass(eq=False)
+class _Shared:
+    """The last units and design, which serve other variables with the same units."""
+
+    members: tuple[Comparison, Codes] | None = None
+    design: tuple[Codes, tuple[bool, bool], InstrumentalDesign] | None = None
+
+
+@dataclass(eq=False)
 class Regression(Method):
     """Two-stage least squares on the `eligible` units (None: all), given any `score`.
 
@@ -71,34 +81,30 @@ class Regression(Method):
     name: str
     ball: Ball | None = None
     trim: float = 0.0
+    shared: _Shared = field(default_factory=_Shared)
 
     def __post_init__(self) -> None:
         self.delta = self.ball.delta if self.ball else None
-        # Variables with the same units share the work.
-        self._last: tuple[Comparison, Codes] | None = None
-        self._design: tuple[Codes, tuple[bool, bool], InstrumentalDesign] | None = None
 
     def forget(self) -> None:
         """Free the shared work, which has several numbers for each unit."""
-        self._last = self._design = None
+        self.shared.members = self.shared.design = None
 
     def _members(self, comparison: Comparison) -> Codes:
-        if self._last is None or self._last[0] is not comparison:
+        if self.shared.members is None or self.shared.members[0] is not comparison:
             kept = comparison.members if self.name == "ols" else comparison.compared
             if self.name == RANDOMIZED:
                 kept = kept & between(comparison.probability)
             elif self.ball:
-                corrected = self.name == CORRECTED
-                kept = kept & (self.ball.wide_frontier if corrected else between(self.ball.score, self.trim))
-            self._last = comparison, np.flatnonzero(kept)
-        return self._last[1]
+                kept = kept & (self.ball.wide_frontier if self.name == CORRECTED else self.ball.trimmed(self.trim))
+            self.shared.members = comparison, stash(np.flatnonzero(kept))
+        return self.shared.members[1]
 
     def rows(self, comparison: Comparison, *columns: Floats, controlled: bool = False) -> Codes:
         """Return the units of a fit that reads these columns."""
         rows = self._members(comparison)
-        gaps = [np.isnan(column) for column in columns]
-        for lacking in (*gaps, *(self.sample.uncontrolled.values() if controlled else ())):
-            rows = rows[~lacking[rows]] if lacking.any() else rows
+        for lacking in (*self.sample.gaps(*columns), *(self.sample.uncontrolled.values() if controlled else ())):
+            rows = stash(rows[~lacking[rows]]) if lacking.any() else rows
         return rows
 
     def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
@@ -115,10 +121,10 @@ class Regression(Method):
         used = slice(None) if len(rows) == len(outcome) else rows  # a slice copies nothing
         controlled = controlled and bool(self.sample.uncontrolled)
         kind = controlled, regressor is comparison.decision
-        if not self._design or self._design[0] is not rows or self._design[1] != kind:
-            self._design = None  # so that two are never in memory at once
-            self._design = rows, kind, self._prepared(comparison, used, regressor, controlled)
-        fit, scores = self._design[2].fit(outcome[used]), int(self.name in (RANDOMIZED, PAPER, REDUCED))
+        if not self.shared.design or self.shared.design[0] is not rows or self.shared.design[1] != kind:
+            self.shared.design = None  # so that two are never in memory at once
+            self.shared.design = rows, kind, self._prepared(comparison, used, regressor, controlled)
+        fit, scores = self.shared.design[2].fit(gather(outcome, used)), int(self.name in (RANDOMIZED, PAPER, REDUCED))
         # A score that is constant is dropped like any control, but is none of the user's.
         dropped = tuple(place - scores for place in fit.dropped_controls if place >= scores)
         return Effect(replace(fit, dropped_controls=dropped), rows)
@@ -127,19 +133,24 @@ class Regression(Method):
         self, comparison: Comparison, used: Codes | slice, regressor: Floats, controlled: bool
     ) -> InstrumentalDesign:
         sample, ball = self.sample, self.ball
-        instrument = None if self.name == "ols" or regressor is comparison.decision else comparison.decision[used]
-        scores = [comparison.probability] if self.name == RANDOMIZED else []
+
+        def own(column: Any) -> Any:
+            return stash(gather(column, used))
+
+        instrument, scores = None, [comparison.probability] if self.name == RANDOMIZED else []
         if ball and self.name == CORRECTED:
-            instrument = comparison.decision[used] - ball.corrected_score(used)
-        elif ball:
+            instrument = stash(own(comparison.decision) - ball.corrected_score(used))
+        elif self.name != "ols" and regressor is not comparison.decision:
+            instrument = own(comparison.decision)
+        if ball and self.name != CORRECTED:
             scores = [ball.score]
         return InstrumentalDesign(
-            regressor[used],
+            own(regressor),
             instrument,
-            [each[used] for each in (*scores, *(sample.controls.values() if controlled else ()))],
-            weights=None if sample.weights is None else sample.weights[used],
+            [own(each) for each in (*scores, *(sample.controls.values() if controlled else ()))],
+            weights=None if sample.weights is None else own(sample.weights),
             clusters=sample.clusters.take(used),
-            effects=[codes[used] for codes in self._strata(comparison, controlled=controlled)],
+            effects=[own(codes) for codes in self._strata(comparison, controlled=controlled)],
         )
 
     def key(self, comparison: Comparison, outcome: str) -> dict[str, Any]:
@@ -164,8 +175,10 @@ class Regression(Method):
 
 
 def paper_methods(sample: StudySample, ball: Ball) -> list[Regression]:
-    trim = sample.specification.trim
-    return [Regression(sample, name, ball, trim) for name in (PAPER, CORRECTED, REDUCED)]
+    """The paper's estimate and its reduced form have the same units."""
+    trim, shared = sample.specification.trim, _Shared()
+    kinds = {PAPER: shared, CORRECTED: _Shared(), REDUCED: shared}
+    return [Regression(sample, name, ball, trim, own) for name, own in kinds.items()]
 
 
 @dataclass(eq=False)
@@ -180,14 +193,18 @@ class BoundaryMethod(Method):
     @cached_property
     def sides(self) -> Sides:
         sample, distance = self.sample, self.sample.placed(self.source)
-        used = sample.usable & ~np.isnan(sample.recommended) & (np.abs(distance) >= sample.specification.donut)
+        donut = sample.specification.donut
+        used = sample.usable & ~np.isnan(sample.recommended) & ((distance >= donut) | (distance <= -donut))
+        release()
         return Sides.of(distance, sample.above, used, sample.weights, sample.clusters)
 
     def fit(self, comparison: Comparison, values: Floats, *, controlled: bool) -> Boundary:
         """Return the fit's units and covariates. Variables with the same units share the work."""
-        sample, kept = self.sample, comparison.members & ~np.isnan(values)
-        for lacking in (np.isnan(comparison.treatment), *sample.uncontrolled.values()) if controlled else ():
-            kept &= ~lacking
+        sample, kept = self.sample, comparison.members
+        for lacking in sample.gaps(values, *([comparison.treatment] if controlled else [])):
+            kept = kept & ~lacking
+        for lacking in sample.uncontrolled.values() if controlled else ():
+            kept = kept & ~lacking
         last = self._last.get(controlled)
         if last and last[1] is comparison and np.array_equal(last[0], kept):
             return last[2]
@@ -201,7 +218,7 @@ class BoundaryMethod(Method):
             covariates = replace(covariates, inputs=inputs, controls=list(sample.controls.values()))
         searched = bool(sample.distances.reason) == (self.source == "distance")
         boundary = Boundary(sides, covariates, names.given_bandwidth, rough=searched and len(names.rule.inputs) > 1)
-        self._last[controlled] = kept, comparison, boundary
+        self._last[controlled] = stash(kept), comparison, boundary
         return boundary
 
     def effect(self, comparison: Comparison, outcome: Floats) -> Effect:
@@ -217,17 +234,25 @@ class BoundaryMethod(Method):
         return super().figures(comparison, effect) | windows
 
 
-def _influences(sample: StudySample, effects: Sequence[Effect]) -> tuple[Floats, Codes]:
+def _influences(sample: StudySample, effects: Sequence[Effect]) -> tuple[list[Floats], Clusters]:
+    """Return each effect's terms for the same units, and those units' clusters."""
+    influences = [np.asarray(effect.fit.influence) for effect in effects]
     if all(effect.rows is effects[0].rows for effect in effects):
-        return np.array([effect.fit.influence for effect in effects]).T, effects[0].rows
+        return influences, sample.clusters.take(effects[0].rows)
+
+    def spread(rows: Codes, values: Floats) -> Floats:
+        column = np.zeros(len(sample.recommended))
+        column[rows] = values
+        release()
+        return column
+
     used = np.zeros(len(sample.recommended), dtype=bool)
     for effect in effects:
         used[effect.rows] = True
-    places = np.cumsum(used) - 1
-    terms = np.zeros((places[-1] + 1, len(effects)), order="F")
-    for column, effect in zip(terms.T, effects, strict=True):
-        column[places[effect.rows]] = effect.fit.influence
-    return terms, np.flatnonzero(used)
+    rows = stash(np.flatnonzero(used))
+    return [
+        stash(gather(spread(effect.rows, each), rows)) for effect, each in zip(effects, influences, strict=True)
+    ], sample.clusters.take(rows)
 
 
 def joint_covariance(sample: StudySample, effects: Sequence[Effect]) -> Floats:
@@ -235,8 +260,8 @@ def joint_covariance(sample: StudySample, effects: Sequence[Effect]) -> Floats:
     errors = np.array([effect.fit.std_error for effect in effects])
     if len(effects) == 1:
         return errors[None] ** 2
-    terms, rows = _influences(sample, effects)
-    covariance = sample.clusters.take(rows).covariance(terms)
+    terms, clusters = _influences(sample, effects)
+    covariance = clusters.covariance(terms)
     if not (np.diag(covariance) > 0).all():
         return np.diag(errors**2)
     return correlations(covariance) * errors * errors[:, None]
@@ -245,6 +270,6 @@ def joint_covariance(sample: StudySample, effects: Sequence[Effect]) -> Floats:
 def disagreement(sample: StudySample, first: Effect, second: Effect) -> float:
     """Return the t-ratio of the gap between two estimates of one effect, or 0 if it is small beside their error."""
     gap = second.fit.estimate - first.fit.estimate
-    terms, rows = _influences(sample, [first, second])
-    variance = sample.clusters.take(rows).variance(terms[:, 1] - terms[:, 0])
+    terms, clusters = _influences(sample, [first, second])
+    variance = clusters.variance(terms[1] - terms[0])
     return float(gap / np.sqrt(variance)) if variance > 0 and abs(gap) > first.fit.std_error / 2 else 0.0

@@ -14,6 +14,7 @@ from dagster_quasi.estimation.boundary.windows import Windows
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.qps.estimates import Estimate
+from dagster_quasi.estimation.spill import stash
 
 DONUT_SHARE = 0.1  # of the bandwidth
 PLACEBO = "placebo"
@@ -44,7 +45,7 @@ def robustness_rows(found: Estimate, values: Floats, boundary: Boundary) -> Iter
     without = partial(within, near.ignoring(lambda side: side.distances < hole), windows)
     yield row("donut", without, note=f"Without the units within {hole:.3g} of the boundary.")
     yield row("unadjusted", lambda: boundary.unadjusted.effect(values, treatment) if boundary.covariates else own)
-    scaled = values if own.fit.first_stage == 1 else values / own.fit.first_stage
+    scaled = values if own.fit.first_stage == 1 else stash(values / own.fit.first_stage)
     for sign, side in ((-1, sides.below), (1, sides.above)):
         offset = sign * float(side.distances[len(side.distances) // 2])
         false = replace(boundary, sides=_split(sides, side, offset, sign))
@@ -56,5 +57,5 @@ def _split(sides: Sides, side: Side, offset: float, sign: int) -> Sides:
     """Cut one side in two at a distance, so that the real boundary plays no part."""
     place = side.count(abs(offset))
     halves = [side.take(slice(place, None)), side.take(slice(place)).take(slice(None, None, -1))]
-    farther, nearer = (replace(half, distances=np.abs(half.distances - abs(offset))) for half in halves)
+    farther, nearer = (replace(half, distances=stash(np.abs(half.distances - abs(offset)))) for half in halves)
     return Sides(farther, nearer, sides.clusters) if sign > 0 else Sides(nearer, farther, sides.clusters)

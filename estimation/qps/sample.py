@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats, Samp
 from dagster_quasi.estimation.qps.specification import Specification
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.scores.scales import input_values
+from dagster_quasi.estimation.spill import blocks, gather, is_stashed, joined, release, stash
 
 _KEPT_BYTES = 10**8  # of columns that were read, and will be read again
 
@@ -30,16 +32,19 @@ class Ball:
 
     @cached_property
     def frontier(self) -> Flags:
-        return between(self.score)
+        return stash(between(self.score))
 
     @cached_property
     def wide_frontier(self) -> Flags:
-        return between(self.wide_score) & ~np.isnan(self.score)
+        return stash(between(self.wide_score) & ~np.isnan(self.score))
+
+    def trimmed(self, margin: float) -> Flags:
+        return between(self.score, margin) if margin else self.frontier
 
     def corrected_score(self, rows: Codes | slice) -> Floats:
         """Cancel the δ² term of the ball's mean, by Richardson's extrapolation."""
-        corrected = 4 * self.score[rows]
-        corrected -= self.wide_score[rows]
+        corrected = 4 * gather(self.score, rows)
+        corrected -= gather(self.wide_score, rows)
         corrected /= 3
         return corrected
 
@@ -50,7 +55,8 @@ def between(values: Floats, margin: float = 0.0) -> Flags:
 
 def upper_share(own: Floats, higher: Floats, above: Flags) -> Floats:
     """Turn the shares of a unit's own tier, and of those above it, into the share past its nearest step."""
-    return np.where(above, np.round(own + higher, 14), higher)
+    parts = (np.where(above[part], np.round(own[part] + higher[part], 14), higher[part]) for part in blocks(len(own)))
+    return np.asarray(joined(parts))
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,7 @@ class StudySample:
     recommended: Floats
     distances: Distances
     _columns: dict[str, Floats] = field(default_factory=dict, repr=False)
+    _complete: WeakValueDictionary[int, Floats] = field(default_factory=WeakValueDictionary, repr=False)
 
     @classmethod
     def of(
@@ -78,7 +85,7 @@ class StudySample:
     ) -> "StudySample":
         if specification.rule.stepped:
             table = distances.table
-            probability = recommended = dialect.floats(table["above"]) + 0 * dialect.floats(table["upper"])
+            probability = recommended = stash(dialect.floats(table["above"]) + 0 * dialect.floats(table["upper"]))
         elif np.array_equal(probability, recommended, equal_nan=True):
             probability = recommended  # one array less, for a rule that isn't random
         return cls(load, specification, probability, recommended, distances)
@@ -95,9 +102,21 @@ class StudySample:
         return self._kept(f"input {name}", lambda: input_values(self.load([name]), name))
 
     def _kept(self, key: str, read: Callable[[], Floats]) -> Floats:
-        found = self._columns[key] if key in self._columns else read()
-        if found.nbytes * (1 + len(self._columns)) <= _KEPT_BYTES:
+        found = self._columns[key] if key in self._columns else stash(read())
+        if is_stashed(found) or found.nbytes * (1 + len(self._columns)) <= _KEPT_BYTES:
             self._columns[key] = found
+        return found
+
+    def gaps(self, *columns: Floats) -> list[Flags]:
+        """Return where each column is missing, for those that have a gap. The others aren't searched again."""
+        found = []
+        for column in columns:
+            if self._complete.get(id(column)) is not column:
+                if (missing := np.isnan(column)).any():
+                    found.append(missing)
+                else:
+                    self._complete[id(column)] = column
+        release()
         return found
 
     def placed(self, name: str) -> Floats:
@@ -115,7 +134,8 @@ class StudySample:
     @cached_property
     def weights(self) -> Floats | None:
         name = self.specification.weights
-        return Sampling.of(self.load([name]), weights=name).weights if name else None
+        weights = Sampling.of(self.load([name]), weights=name).weights if name else None
+        return None if weights is None else stash(weights)
 
     @cached_property
     def clusters(self) -> Clusters:
@@ -154,7 +174,7 @@ class StudySample:
                 f"{role}: {name!r} absorbs the decision, since all units at each of its levels have the same one. "
                 "Remove it, or use a coarser grouping. To allow for shared errors, name it in `cluster`."
             )
-        return codes
+        return stash(codes)
 
     @cached_property
     def unusable(self) -> dict[str, Flags]:
@@ -181,5 +201,6 @@ class StudySample:
         _ = self.usable, self.uncontrolled
 
     def mean(self, values: Floats, rows: Codes | Flags) -> float:
-        chosen, weights = values[rows], None if self.weights is None else self.weights[rows]
+        used = slice(None) if rows.dtype == bool and rows.all() else rows
+        chosen, weights = gather(values, used), None if self.weights is None else gather(self.weights, used)
         return float(np.average(chosen, weights=weights)) if len(chosen) else np.nan

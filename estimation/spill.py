@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, TypeVar
 from weakref import WeakSet
@@ -55,6 +56,7 @@ def spilling(folder: Path, units: int) -> Iterator[None]:
 def release() -> None:
     """Give back the memory of what was read from disk. It is read again when it is next used."""
     if (scratch := _scratch.get()) and hasattr(mmap, "MADV_DONTNEED"):
+        pa.default_memory_pool().release_unused()
         for mapping in scratch.mappings:
             mapping.madvise(mmap.MADV_DONTNEED)
 
@@ -94,15 +96,24 @@ def joined(parts: Iterable[Array]) -> Any:
         return np.frombuffer(file.read(), part.dtype)
 
 
-def joined_table(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> pa.Table:
-    """The same for the parts of a table."""
+def joined_table(parts: Iterable[pa.Table]) -> pa.Table:
+    """The same for the parts of a table, of which there must be one at least."""
     if not (scratch := _scratch.get()):
-        return pa.Table.from_batches(batches, schema)
+        return pa.concat_tables(parts)
+    first = next(parts := iter(parts))
     with scratch.file() as file:
-        with pa.ipc.new_stream(file, schema) as writer:
-            for batch in batches:
-                writer.write_batch(batch)
+        with pa.ipc.new_stream(file, first.schema) as writer:
+            for part in chain([first], parts):
+                writer.write_table(part)
         return pa.ipc.open_stream(pa.py_buffer(scratch.mapped(file))).read_all()
+
+
+def fetched(relation: Any) -> pa.Table:
+    """Return a DuckDB query's result, stashed."""
+    if not _scratch.get():
+        return relation.to_arrow_table()
+    reader = relation.to_arrow_reader(BLOCK)
+    return joined_table(chain([reader.schema.empty_table()], (pa.Table.from_batches([each]) for each in reader)))
 
 
 def gather(column: Array, rows: np.ndarray | slice) -> Any:

@@ -1,4 +1,7 @@
-"""Work on a second core. NumPy and DuckDB let go of Python's lock, and no result depends on the threads."""
+"""Work on a second core. NumPy and DuckDB let go of Python's lock, and no result depends on the threads.
+
+Between two long vectors, `a @ b` keeps that lock and `a.dot(b)` doesn't.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Iterator

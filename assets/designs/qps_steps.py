@@ -27,6 +27,7 @@ from dagster_quasi.estimation.qps.specification import Specification
 from dagster_quasi.estimation.rules import Rule, dialect
 from dagster_quasi.estimation.scores.scales import given_scales, input_scales
 from dagster_quasi.estimation.scores.scorer import Scorer, require_scorable, scores_table
+from dagster_quasi.estimation.spill import fetched, release, stash
 
 BALANCE = Table("balance", "design covariate delta")
 ROBUSTNESS = Table("robustness", "design outcome variant")
@@ -58,19 +59,23 @@ class Place(_OfRule):
     tables = (Table("distances", "id"),)
 
     def compute(self, context: StepContext) -> StepOutput:
-        with context.connect() as connection:
-            units = connection.sql("FROM units").to_arrow_table()
+        with context.spilling(), context.connect() as connection:
+            return self._placed(context, fetched(connection.sql("FROM units")))
+
+    def _placed(self, context: StepContext, units: pa.Table) -> StepOutput:
         id_name = str(find_column(context.id_column, units.column_names))
 
         def search(searcher: Searcher) -> pa.Table:
             starts = range(0, len(units), _SEARCHED_AT_ONCE)
             # Copies, since a slice would carry the whole table to a worker.
-            blocks = [units.take(np.arange(start, min(start + _SEARCHED_AT_ONCE, len(units)))) for start in starts]
+            slices = (units.slice(start, _SEARCHED_AT_ONCE) for start in starts)
+            blocks = [each.take(np.arange(len(each))) for each in slices]
             return pa.concat_tables(context.mapper(partial(_search_block, searcher, id_name), blocks))
 
         found = measure(units, self.rule.build(context.model_file), search, self.seed)
         table = found.table.rename_columns([beside_id(name, id_name) for name in found.table.column_names])
         table = table.add_column(0, id_name, units[id_name])
+        release()
         write_units(table, context.output("distances"), store_schema=False)
         notes = {"unit": found.unit} | ({"searched_because": found.reason, "seed": self.seed} if found.reason else {})
         return StepOutput(notes=notes)
@@ -103,10 +108,13 @@ class Score(_OfRule):
         rule = self.rule.build(context.model_file)
         scales: dict[str, float] = {}
         given = given_scales(self.scale, rule.inputs)
-        for name in rule.inputs:  # one at a time, since there may be many
-            frame = context.frame([name])
-            require_scorable(rule, self.draws, len(frame))
-            scales |= input_scales(frame, [name], given[name] if given else self.scale)
+        with context.spilling():
+            for name in rule.inputs:  # one at a time, since there may be many
+                frame = context.frame([name])
+                require_scorable(rule, self.draws, len(frame))
+                scales |= input_scales(frame, [name], given[name] if given else self.scale)
+                del frame
+            release()
         scorer = Scorer(rule=rule, scales=scales, draws=self.draws, seed=self.seed, exact=self.exact)
         context.map_blocks(_BlockScorer(scorer, context.id_column, self.deltas), rule.columns, self.table)
         return StepOutput(notes={"scales": scales, "seed": self.seed, "draws": self.draws, "deltas": self.deltas})
@@ -200,10 +208,10 @@ class Estimate(Step):
         rule = self.study.required_rule().build(context.model_file if self.uses_models else None)
         scales = context.notes("scores")["scales"]
         specification = self.specification(rule, {name: scales[name] for name in rule.inputs})
-        with context.connect() as connection:
+        with context.spilling(), context.connect() as connection:
             [(count,)] = connection.execute("SELECT count(*) FROM distances").fetchall()
             probability, recommended = _floats(connection.sql("SELECT probability, recommended FROM decisions"), count)
-            distances = self._distances(context, connection)
+            distances = self._distances(context, connection, count)
             sample = StudySample.of(context.frame, specification, probability, recommended, distances)
             del probability  # the sample keeps it only where it differs from the recommendation
 
@@ -220,14 +228,18 @@ class Estimate(Step):
         notes = {"selected_delta": result.selected_delta, "scales": scales}
         return StepOutput(tables=result.tables, checks=result.checks, notes=notes)
 
-    def _distances(self, context: StepContext, connection: Any) -> Distances:
-        wanted = ["distance", "above", "lower", "upper", "second_distance", *({FACET} & set(self.study.subgroups))]
-        stored = {name: beside_id(name, context.id_column) for name in wanted}
+    def _distances(self, context: StepContext, connection: Any, count: int) -> Distances:
         present = connection.table("distances").columns
-        names = ", ".join(
-            f"{identifier(each)} AS {identifier(name)}" for name, each in stored.items() if each in present
-        )
-        table = connection.sql(f"SELECT {names} FROM distances").to_arrow_table().combine_chunks()
+
+        def stored(*names: str) -> Any:
+            columns = {name: beside_id(name, context.id_column) for name in names}
+            items = (f"{identifier(each)} AS {identifier(name)}" for name, each in columns.items() if each in present)
+            return connection.sql(f"SELECT {', '.join(items)} FROM distances")
+
+        table = fetched(stored("above", *({FACET} & set(self.study.subgroups))))
+        numbers = stored("distance", "lower", "upper", "second_distance")
+        for name, values in zip(numbers.columns, _floats(numbers, count), strict=True):
+            table = table.append_column(name, pa.array(values))
         notes = context.notes("distances")
         return Distances(table, notes["unit"], notes.get("searched_because", ""))
 
@@ -240,4 +252,4 @@ def _floats(relation: Any, count: int) -> list[np.ndarray]:
             whole[start : start + len(batch)] = dialect.floats(part)
         start += len(batch)
     assert start == count
-    return columns
+    return [stash(each) for each in columns]

@@ -11,6 +11,7 @@ from dagster_quasi.assets.store.tables import write_units
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.rules.decisions import ARM, DECISION_COLUMNS, decide, parse_output
+from dagster_quasi.estimation.spill import fetched
 
 
 def validate_outputs(rule: RuleOptions, id_column: str) -> None:
@@ -61,9 +62,10 @@ class Decide(Step):
         return {name: list(dict.fromkeys(columns)) for name, columns in sources.items()}
 
     def compute(self, context: StepContext) -> StepOutput:
-        with context.connect() as connection:
-            units = connection.sql("FROM units").to_arrow_table()
-        decisions = decide(units, self.rule.build(context.model_file), self.rule.recorded, self.rule.outputs)
+        with context.spilling():
+            with context.connect() as connection:
+                units = fetched(connection.sql("FROM units"))
+            decisions = decide(units, self.rule.build(context.model_file), self.rule.recorded, self.rule.outputs)
         id_name = find_column(context.id_column, units.column_names)
         write_units(decisions.table.add_column(0, id_name, units[id_name]), context.output("decisions"))
         recommended = pc.sum(decisions.table["recommended"], min_count=0).as_py()

@@ -34,13 +34,15 @@ class Summarize(Step):
         return self.variables | {key: [name] for key, name in beside.items() if name}
 
     def compute(self, context: StepContext) -> StepOutput:
-        parts = []
-        # One at a time, which bounds the memory.
-        for variable in dict.fromkeys(name for names in self.variables.values() for name in names):
-            frame = context.frame([name for name in (variable, self.groups, self.weights) if name])
-            key = next(key for key, names in self.variables.items() if variable in names)
-            # Text in any other role is a design's to accept or refuse.
-            if pd.api.types.is_numeric_dtype(frame[variable]) or key == "outcomes":
-                numeric(frame, variable, key)  # refuses by the study's key
-                parts.append(summary_table(frame, [variable], self.groups, self.weights))
+        variables = dict.fromkeys(name for names in self.variables.values() for name in names)
+        with context.spilling():  # one at a time, which bounds the memory
+            parts = [self._summary(context, variable) for variable in variables]
         return StepOutput(tables={"summary": pd.concat(parts, ignore_index=True)})
+
+    def _summary(self, context: StepContext, variable: str) -> pd.DataFrame | None:
+        frame = context.frame([name for name in (variable, self.groups, self.weights) if name])
+        key = next(key for key, names in self.variables.items() if variable in names)
+        if not pd.api.types.is_numeric_dtype(frame[variable]) and key != "outcomes":
+            return None  # text in any other role is a design's to accept or refuse
+        numeric(frame, variable, key)  # refuses by the study's key
+        return summary_table(frame, [variable], self.groups, self.weights)

@@ -1,6 +1,7 @@
 """What a step sees while it runs: the inputs that it declared, for the units that its design keeps."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from dagster_quasi.assets.store.records import RawFile, StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace, column_types, to_frame, to_series
 from dagster_quasi.estimation.database import Connection, connect, find_column, identifier, lock
 from dagster_quasi.estimation.parallel import Mapper
+from dagster_quasi.estimation.spill import joined_table, release, spilling, stash
 
 UNIT_TABLES = ("panel", "decisions")  # the same units in the same order
 
@@ -48,11 +50,21 @@ class StepContext:
         # An index with the name of a column would be ambiguous to pandas.
         index = self._ids.rename(None if self.id_column in names else self.id_column)
         loaded = {name: to_series(self._unit_column(name)).set_axis(index) for name in names}
+        release()
         return pd.DataFrame(loaded, index, copy=False)
+
+    def spilling(self) -> AbstractContextManager[None]:
+        """Within it, what `estimation.spill` is given waits in the scratch folder, if the panel is very large."""
+        return spilling(self.scratch, self.unit_tables["panel"].rows)
 
     @cached_property
     def _ids(self) -> pd.Index:
-        return pd.Index(to_series(self._unit_column(self.id_column)), copy=False)
+        ids = self._unit_column(self.id_column)
+        if pa.types.is_integer(ids.type):
+            return pd.Index(stash(ids.to_numpy()), copy=False)
+        if pa.types.is_string(ids.type):  # as pandas holds text, so that it needs no copy
+            ids = joined_table([pa.table([ids.cast(pa.large_string())], ["id"])])[0]
+        return pd.Index(to_series(ids), copy=False)
 
     def _unit_column(self, name: str) -> pa.ChunkedArray:
         table, column = self._origin(name)

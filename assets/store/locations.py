@@ -70,8 +70,10 @@ def signature(file: Location) -> str:
 
 def sha256_of(file: Path) -> str:
     """Hash a file, once for each signature: every step of a run checks the files that it reads."""
-    # Some file systems keep times to 2 s, so a file changed since then could change again with the same signature.
-    settled = time.time() - file.stat().st_ctime > 2
+    # A file changed within one tick of its file system's clock could change again with the same signature.
+    status = file.stat()
+    tick = 0.05 if status.st_ctime_ns % 10**7 and status.st_mtime_ns % 10**7 else 2
+    settled = time.time() - status.st_ctime > tick
     return (_hash if settled else _hash.__wrapped__)(file.resolve(), signature(file))
 
 

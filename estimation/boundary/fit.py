@@ -13,7 +13,7 @@ from dagster_quasi.estimation.boundary.windows import Windows, choose_windows
 from dagster_quasi.estimation.errors import NotEstimable
 from dagster_quasi.estimation.inference.regression import COLLINEAR, IVFit, ratio_fit
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
-from dagster_quasi.estimation.spill import stash
+from dagster_quasi.estimation.spill import release, stash
 
 Measured = tuple[float, Floats | None]
 """A variable's jump, and the units' parts in its error if it has one."""
@@ -111,6 +111,7 @@ def plain_effect(jump: Jump, outcome: Pair, treatment: Pair | None) -> Effect:
 
 def _measured(raw: Pair, measure: Callable[[], tuple[float, Floats, float]], tolerance: float) -> Measured:
     ends = [(each.min(), each.max()) for each in raw]
+    release()
     if all(low == high for low, high in ends):
         return float(raw[0][0] - raw[1][0]), None
     size, terms, noise = measure()

@@ -7,6 +7,7 @@ import numpy as np
 from dagster_quasi.estimation.boundary.sides import Pair, Sides
 from dagster_quasi.estimation.boundary.windows import Windows
 from dagster_quasi.estimation.inference.sample import Codes, Floats
+from dagster_quasi.estimation.spill import release
 
 
 class Jump:
@@ -42,8 +43,9 @@ class Jump:
             size += float(intercept if side is self.sides.above else -intercept)
             for part, errors, weights in curve.errors(variable, *pulls):
                 np.multiply(weights, errors, out=terms[start:][part])
-                total, squares = total + errors.sum(), squares + float(errors @ errors)
+                total, squares = total + errors.sum(), squares + float(errors.dot(errors))
             start += max(line.count, curve.count)
+            release()
         return size, terms, float(np.sqrt(max(squares / len(terms) - (total / len(terms)) ** 2, 0)))
 
     def curves(self, values: Pair) -> list[Floats]:

@@ -11,7 +11,7 @@ from dagster_quasi.estimation.inference.clustering import Clusters
 from dagster_quasi.estimation.inference.edge_fit import EdgeFit, Moments
 from dagster_quasi.estimation.inference.normal import ROUNDED_IQR
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
-from dagster_quasi.estimation.spill import blocks, gather, joined, stash
+from dagster_quasi.estimation.spill import blocks, gather, joined, release, stash
 
 LEAST_DISTINCT = 5
 SIDE_NAMES = ("recommended", "not recommended")
@@ -75,6 +75,23 @@ class Side:
         return float(self.nearest[values] if len(self.nearest) > values else 1.25 * self.nearest[-1])
 
 
+def _ascending(lengths: Floats) -> Codes:
+    """Like `np.argsort`, which is far slower than a sort. Each length carries its place in its last bits."""
+    mask = (1 << len(lengths).bit_length()) - 1
+    keys = lengths.view(np.int64) & ~mask
+    release()
+    keys |= np.arange(len(keys))
+    keys.sort()
+    keys &= mask
+    keys = stash(keys)
+    nearly = stash(gather(lengths, keys))
+    if (nearly[1:] >= nearly[:-1]).all():
+        return keys
+    mended = np.argsort(nearly, kind="stable")  # quick, since few are out of place
+    release()
+    return keys[mended]
+
+
 class Recent:
     """The values near the boundary of the last two columns, an outcome and a treatment, since gathering is slow."""
 
@@ -110,7 +127,7 @@ class Sides:
         def side(members: Flags) -> Side:
             rows = stash(np.flatnonzero(used & members))
             lengths = stash(np.abs(gather(distance, rows)))
-            order = stash(np.argsort(lengths))
+            order = stash(_ascending(lengths))
             rows = stash(gather(rows, order))
             return Side(rows, stash(gather(lengths, order)), None if weights is None else stash(gather(weights, rows)))
 

@@ -80,5 +80,5 @@ def _variance(sides: Sides, side: Side, fit: EdgeFit, variable: Moments, order: 
     if sides.clusters.ways:
         variance = sides.clusters.take(side.rows[: fit.count]).variance(joined(terms))
     else:
-        variance = float(sum(each @ each for each in terms))
+        variance = float(sum(each.dot(each) for each in terms))
     return variance if np.isfinite(variance) else 0.0

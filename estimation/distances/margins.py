@@ -22,6 +22,7 @@ from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.expression import Expression, template
 from dagster_quasi.estimation.rules.rule import Rule, border_kilometres
+from dagster_quasi.estimation.spill import blocks, gather, joined, stash
 
 _TRIED_UNITS, _MOST_PAIRED = 5000, 200
 _MOST_ON_PLANE = 0.98  # of one side: more, and the comparison is flat there, as greatest(x, 0) > 0 is
@@ -44,7 +45,7 @@ def by_margins(rule: Rule, table: pa.Table, values: Floats) -> Margins:
         def select(nodes: Sequence[Expression], rows: pa.Table = table) -> list[Floats]:
             # TRY, because a part now runs without the CASE that may have guarded it.
             found = dialect.select(connection, rows, [f"TRY({node.sql})" for node in nodes], rule.role)
-            return [dialect.floats(each) for each in found]
+            return [joined(dialect.floats(each[part]) for part in blocks(len(each))) for each in found]
 
         def constant(node: Expression) -> float:
             return float(select([template("$1::DOUBLE", rule.prepared(node))], table.slice(0, 1))[0][0])
@@ -73,18 +74,25 @@ def by_margins(rule: Rule, table: pa.Table, values: Floats) -> Margins:
     kilometres = border_kilometres(rule, table)
     for leaf, found in margins.items():
         if leaf.margin is None:
-            margins[leaf] = (2 * found - 1) * (kilometres[leaf.border] if leaf.border else np.inf)
+            margins[leaf] = stash((2 * found - 1) * (kilometres[leaf.border] if leaf.border else np.inf))
     moving = [leaf for leaf in leaves if leaf.moves]
     unit = _rescale(rule, moving, margins)
     for tree in trees:
         _require_true_zeros(tree, margins)
     places = {leaf: place for place, leaf in enumerate(moving)}
     names = [leaf.name for leaf in moving]
-    if rule.stepped:
-        placement = _nearest_arm([evaluate(tree, margins, places) for tree in trees], ranks, values, names, unit)
-    else:
-        margin, facet = (np.broadcast_to(each, len(values)) for each in evaluate(trees[0], margins, places))
-        placement = Placement(np.abs(margin), facet, names, unit)
+    facet = np.empty(len(values), dtype=np.int16)
+    neighbour = np.empty(len(values)) if rule.stepped else None
+
+    def lengths(part: slice) -> Floats:
+        found = [evaluate(tree, {leaf: each[part] for leaf, each in margins.items()}, places) for tree in trees]
+        if neighbour is not None:
+            length, facet[part], neighbour[part] = _nearest_arm(found, ranks, values[part])
+            return length
+        margin, facet[part] = found[0]
+        return np.abs(np.broadcast_to(margin, part.stop - part.start))
+
+    placement = Placement(joined(map(lengths, blocks(len(values)))), facet, names, unit, neighbour)
     for side in (values > 0.5, values < 0.5) if not rule.stepped else ():
         if np.count_nonzero(side & (placement.length == 0)) > max(_MOST_ON_PLANE * np.count_nonzero(side), 1):
             raise NoMargin("the margin is 0 all over one side")
@@ -100,12 +108,12 @@ def _rescale(rule: Rule, moving: Sequence[Leaf], margins: dict[Leaf, Floats]) ->
         return "days"
     if len(moving) <= 1:
         return _own_unit(moving[0]) if moving else ""
-    finite = (margins[leaf][np.isfinite(margins[leaf])] for leaf in moving)
+    finite = (stash(gather(margins[leaf], np.isfinite(margins[leaf]))) for leaf in moving)
     spreads = [robust_spread(each)[1] if len(each) > 1 else 1.0 for each in finite]
     if rule.stepped and np.allclose(spreads, spreads[0], rtol=1e-9, atol=0):
         return _own_unit(moving[0])
     for leaf, spread in zip(moving, spreads, strict=True):
-        margins[leaf] = margins[leaf] / (spread or 1.0)
+        margins[leaf] = stash(margins[leaf] / (spread or 1.0))
     return SPREADS
 
 
@@ -115,15 +123,15 @@ def _own_unit(leaf: Leaf) -> str:
 
 
 def _nearest_arm(
-    found: Sequence[tuple[Floats, np.ndarray]], ranks: Floats, own: Floats, names: Sequence[str], unit: str
-) -> Placement:
+    found: Sequence[tuple[Floats, np.ndarray]], ranks: Floats, own: Floats
+) -> tuple[Floats, np.ndarray, Floats]:
     """Each arm's margin is negative outside it, so the greatest among the other arms is the nearest's."""
     length, facet, neighbour = np.full(len(own), np.inf), np.full(len(own), -1), np.full(len(own), np.nan)
     for rank, (margin, its_facet) in zip(ranks, found, strict=False):
         nearer = (own != rank) & (np.abs(margin) < length)
         length, facet = np.where(nearer, np.abs(margin), length), np.where(nearer, its_facet, facet)
         neighbour[nearer] = rank
-    return Placement(length, facet, names, unit, neighbour)
+    return length, facet, neighbour
 
 
 def _require_true_zeros(tree: Logic, margins: Mapping[Leaf, Floats]) -> None:
@@ -135,7 +143,7 @@ def _require_true_zeros(tree: Logic, margins: Mapping[Leaf, Floats]) -> None:
         return
     # One value for each unit is enough to compare planes; a spread of units finds the cases.
     step = max(1, len(margins[signed[0][0]]) // _TRIED_UNITS)
-    some = {leaf: values[::step] for leaf, values in margins.items()}
+    some = {leaf: gather(values, np.arange(0, len(values), step)) for leaf, values in margins.items()}
     for (first, sign), (second, other_sign) in combinations(signed, 2):
         if _alignment(some[first], some[second]) * sign * other_sign >= 0:
             continue

@@ -16,6 +16,7 @@ from dagster_quasi.estimation.inference.normal import robust_spread
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.rule import Rule, Units
+from dagster_quasi.estimation.spill import blocks, joined, release, stash
 
 Search = Callable[[Searcher], pa.Table]
 """Runs a searcher over all the units, in their order: here, or block by block on a cluster."""
@@ -37,8 +38,8 @@ class Distances:
 
 def measure(units: Units, rule: Rule, search: Search, seed: int = 0, values: Floats | None = None) -> Distances:
     """Place each unit. `values` are the rule's own at each unit, if they are already known."""
-    values = rule.probability(units) if values is None else values
-    nowhere = Placement(np.full(len(values), np.nan), np.full(len(values), -1), [], "")
+    values = stash(rule.probability(units)) if values is None else values
+    nowhere = Placement(np.broadcast_to(np.nan, len(values)), np.broadcast_to(-1, len(values)), [], "")
     if not rule.inputs:
         return Distances(_table(rule, values, nowhere, "margin"), "")
     rule = rule.over_days(units)
@@ -75,12 +76,14 @@ def measure(units: Units, rule: Rule, search: Search, seed: int = 0, values: Flo
 def _table(rule: Rule, values: Floats, placement: Placement, how: str) -> pa.Table:
     neighbour = placement.neighbour
     above = values > (0.5 if neighbour is None else neighbour)
-    unknown = np.isnan(values + placement.length)
+    unknown = np.isnan(values) | np.isnan(placement.length)
     if not rule.stepped:
         unknown |= values == 0.5
     reached = ~unknown & np.isfinite(placement.length)
+    release()
+    signed = joined(placement.length[part] * (2.0 * above[part] - 1) + 0.0 for part in blocks(len(values)))
     columns = {
-        "distance": pa.array(np.where(above, placement.length, -placement.length) + 0.0, mask=unknown),
+        "distance": pa.array(signed, mask=unknown),
         "how": _labels(np.zeros(len(values), dtype=np.int8), [how]),
         "facet": _labels(np.where(reached, placement.facet, -1).astype(np.int16), list(placement.facets)),
         "above": pa.array(above, mask=unknown),

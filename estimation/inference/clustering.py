@@ -24,7 +24,7 @@ def cluster_sums(scores: Floats, clusters: Codes | None) -> Floats:
 def _products(columns: list[Floats]) -> Floats:
     products = np.empty((len(columns), len(columns)))
     for row, left in enumerate(columns):
-        products[row, row:] = products[row:, row] = [left @ right for right in columns[row:]]
+        products[row, row:] = products[row:, row] = [left.dot(right) for right in columns[row:]]
         release()
     return products
 

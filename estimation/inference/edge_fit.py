@@ -11,7 +11,7 @@ from dagster_quasi.estimation.inference.sample import Floats
 
 MOST_DEGREE = 4
 _LEAST_KEPT = 1e-8  # of an error's variance, by its residual
-_PIECE = 16_384  # units whose powers stay in the processor's cache
+_PIECE = 32_768  # units whose arrays stay in the processor's cache
 
 Pull = tuple[int, Floats]
 """The weights ℓ of a sum Σℓ·y over the first so many units, as a polynomial in their share of a window."""
@@ -107,40 +107,46 @@ class EdgeFit:
         assert variable.values is not None
         orders, reach = np.arange(self.degree + 1), max(count for count, _ in pulls)
         leverage = _tapered(np.bincount((orders[:, None] + orders).ravel(), self._inverse.ravel()).astype(np.float64))
-        rows = [[(reach, self._in_shares(variable))], [(self.count, leverage)], pulls]
-        for part, found in self._evaluated(rows):
+        rows = [[(reach, self._in_shares(variable))], [(self.count, -leverage)], pulls]
+        for part, (fitted, kept, weights) in self._evaluated(rows):
             if self._units.weights is not None:
-                found[1:] *= self._units.weights[part]
-            errors, kept = variable.values[part] - variable.level, np.subtract(1, found[1], out=found[1])
-            errors -= found[0]
+                kept *= self._units.weights[part]
+                weights *= self._units.weights[part]
+            kept += 1
+            errors = variable.values[part] - variable.level
+            errors -= fitted
             errors /= kept if kept.min() > _LEAST_KEPT else np.maximum(kept, _LEAST_KEPT)
-            yield part, errors, found[2]
+            yield part, errors, weights
 
-    def _evaluated(self, rows: Sequence[Sequence[Pull]]) -> Iterator[tuple[slice, Floats]]:
-        """Yield some units at a time, with a row for each sum of polynomials. Each holds only up to its own count."""
-        start, size = 0, max(len(polynomial) for row in rows for _, polynomial in row)
+    def _evaluated(self, rows: Sequence[Sequence[Pull]]) -> Iterator[tuple[slice, list[Floats]]]:
+        """Yield some units at a time, with each row's sum of polynomials. Each holds only up to its own count."""
+        start = 0
         for stop in sorted({count for row in rows for count, _ in row}):
-            table = np.zeros((len(rows), size))
-            for line, row in zip(table, rows, strict=True):
+            sums = [np.zeros(max(len(polynomial) for _, polynomial in row)) for row in rows]
+            for total, row in zip(sums, rows, strict=True):
                 for count, polynomial in row:
-                    line[: len(polynomial)] += polynomial * (count >= stop)
-            terms = np.ones((size, min(_PIECE, stop - start)))
+                    total[: len(polynomial)] += polynomial * (count >= stop)
             for first in range(start, stop, _PIECE):
                 part = slice(first, min(first + _PIECE, stop))
-                own = terms[:, : part.stop - first]
-                np.divide(self._units.distances[part], self.window, out=own[1])
-                known = 1
-                while known < size - 1:  # each product doubles the powers
-                    more = min(known, size - 1 - known)
-                    np.multiply(own[1 : more + 1], own[known], out=own[known + 1 : known + more + 1])
-                    known += more
-                yield part, table @ own
+                u = self._units.distances[part] / self.window
+                yield part, [_evaluate(total, u) for total in sums]
             start = stop
+
+
+def _evaluate(polynomial: Floats, u: Floats) -> Floats:
+    """Evaluate a polynomial of degree 1 or more, given from its constant up."""
+    constant, *middle, highest = polynomial.tolist()
+    values = u * highest
+    for coefficient in reversed(middle):
+        values += coefficient
+        values *= u
+    values += constant
+    return values
 
 
 def _tapered(polynomial: Floats) -> Floats:
     """Multiply a polynomial in u, given from its constant up, by the kernel 1 − u."""
-    return np.diff(polynomial, prepend=0.0, append=0.0)
+    return np.convolve(polynomial, (1.0, -1.0))
 
 
 def _power_sums(weights: Floats, u: Floats, count: int) -> Floats:
@@ -151,7 +157,7 @@ def _power_sums(weights: Floats, u: Floats, count: int) -> Floats:
     for power in range(1, count, 2):  # a dot product costs less than a product and a sum
         if power > 1:
             weights = weights * square
-        sums[power] = weights @ u
+        sums[power] = weights.dot(u)
         if power + 1 < count:
-            sums[power + 1] = weights @ square
+            sums[power + 1] = weights.dot(square)
     return sums

@@ -62,7 +62,7 @@ class Projection:
             if again:
                 left = self._centred(left)[1]
             for direction in self.basis[1:]:
-                _subtract(left, direction @ left, direction)
+                _subtract(left, direction.dot(left), direction)
             length = np.linalg.norm(left) if again or len(self.basis) > 1 else length
         if length <= max(COLLINEAR * spread, 1e-13 * size):
             left[:] = 0
@@ -71,7 +71,7 @@ class Projection:
     def _centred(self, scaled: Floats) -> tuple[float, Floats]:
         """Return the length of the constant's part, and a new array without it."""
         if self._weighted:
-            level = float(self.basis[0] @ scaled)
+            level = float(self.basis[0].dot(scaled))
             return level, scaled - level * self.basis[0]
         mean = scaled.mean()
         return float(mean * np.sqrt(len(scaled))), scaled - mean
@@ -154,7 +154,7 @@ class InstrumentalDesign:
             raise NotEstimable(f"{n} units are too few for {k + alone} coefficients")
         d = projection.residual(treatment)
         self._z = z = stash(d if instrument is None else projection.residual(instrument))
-        self._zz, zd, dd = z @ z, z @ d, d @ d
+        self._zz, zd, dd = z.dot(z), z.dot(d), d.dot(d)
         for name, length in (("treatment", dd), ("instrument", self._zz)):
             if not length:
                 raise NotEstimable(f"the {name} doesn't vary among the {n:,} units, given the controls")
@@ -178,7 +178,7 @@ class InstrumentalDesign:
 
     def fit(self, outcome: Floats) -> IVFit:
         y = self._projection.residual(outcome)
-        reduced_form = float(self._z @ y / self._zz)
+        reduced_form = float(self._z.dot(y) / self._zz)
         _subtract(y, reduced_form, self._z)
         y = stash(self._terms(y))
         fit = ratio_fit(reduced_form, self._first_stage, y, self._first_terms, self._clusters)

@@ -23,12 +23,15 @@ def summary_table(
         decision = numeric(frame, recommended, "recommended")
         groups["recommended"] = sampling.usable & (decision == 1)
         groups["not recommended"] = sampling.usable & (decision == 0)
+        del decision
     rows = []
     for variable in dict.fromkeys(variables):
         values = numeric(frame, variable, "summary")
         for group, members in groups.items():
             used = members & ~np.isnan(values)
-            rows.append((variable, group, int(used.sum()), *_moments(values[used], sampling.take(used).weights)))
+            own = slice(None) if used.all() else np.flatnonzero(used)
+            moments = _moments(values[own], None if sampling.weights is None else sampling.weights[own])
+            rows.append((variable, group, np.count_nonzero(used), *moments))
     return pd.DataFrame(rows, columns=list(_TYPES)).astype(_TYPES)
 
 
@@ -37,5 +40,7 @@ def _moments(values: Floats, weights: Floats | None) -> tuple[float, float]:
     if n == 0:
         return np.nan, np.nan
     mean = float(np.average(values, weights=weights))
-    variance = np.average((values - mean) ** 2, weights=weights) * n / (n - 1) if n > 1 else np.nan
+    squares = values - mean
+    squares *= squares
+    variance = np.average(squares, weights=weights) * n / (n - 1) if n > 1 else np.nan
     return mean, float(np.sqrt(variance))

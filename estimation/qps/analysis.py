@@ -24,6 +24,7 @@ from dagster_quasi.estimation.qps.sample import Ball, StudySample
 from dagster_quasi.estimation.qps.specification import BOUNDARY, CORRECTED, PAPER, RANDOMIZED
 from dagster_quasi.estimation.qps.tables import assemble
 from dagster_quasi.estimation.results import Check, Result
+from dagster_quasi.estimation.spill import release
 from dagster_quasi.estimation.threads import meanwhile
 
 
@@ -54,6 +55,7 @@ def analyse(sample: StudySample, ball_at: Callable[[float], Ball]) -> QPSResult:
     work.add_balance(headlines, at_boundary)
     work.add_manipulation(headlines, on_inputs, frontier_test, at_boundary)
     work.add_policies(headlines)
+    release()
     tables = assemble(work.rows, sample.specification) | {"frontier_sample": pictured}
     scales = dict(sample.specification.scales)
     return QPSResult(tables=tables, checks=tuple(work.checks), selected_delta=selected.delta, scales=scales)

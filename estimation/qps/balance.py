@@ -44,7 +44,7 @@ def plain_rows(method: Regression, comparison: Comparison) -> list[Row]:
         used = slice(None) if len(rows) == len(values) else rows
         own, shares = stash(gather(values, used)), stash(1 - gather(comparison.decision, used))
         shares = shares if sample.weights is None else shares * gather(sample.weights, used)
-        row["control_mean"] = float(shares @ own / total) if (total := shares.sum()) else np.nan
+        row["control_mean"] = float(shares.dot(own) / total) if (total := shares.sum()) else np.nan
         row["sd"] = float(own.std(ddof=1)) if len(rows) > 1 else np.nan
         table.append({"design": DESIGN, "covariate": name, "delta": method.delta} | row)
     return table

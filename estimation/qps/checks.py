@@ -18,6 +18,7 @@ from dagster_quasi.estimation.qps.methods import BoundaryMethod, disagreement
 from dagster_quasi.estimation.qps.sample import StudySample
 from dagster_quasi.estimation.qps.specification import DESIGN, TEST_LEVEL
 from dagster_quasi.estimation.results import Check
+from dagster_quasi.estimation.spill import release
 
 CHECKS = (
     *("dropped_rows", "not_estimable", "weak_first_stage", "differential_attrition", "small_frontier"),
@@ -42,16 +43,18 @@ def losses(headline: Estimate, values: Floats) -> Check:
     undecided = np.isnan(sample.placed("above") if names.rule.stepped else sample.recommended)
     if names.treatment != "recommended":
         reasons[f"lack the treatment {names.treatment!r}"] = np.isnan(comparison.treatment)
+    release()
     reasons |= sample.uncontrolled | sample.unusable | {"have no decision": undecided}
     return complete_rows(headline.outcome, len(values), reasons)[1]
 
 
 def distances_check(sample: StudySample, used: int) -> Check:
+    release()
     distance, donut = sample.placed("distance"), sample.specification.donut
     counts = {
         "are out of its reach": np.isinf(distance).sum(),
         "have no distance (an input is missing, or the probability is ½)": np.isnan(distance).sum(),
-        "are in the donut": (np.abs(distance) < donut).sum(),
+        "are in the donut": ((distance < donut) & (distance > -donut)).sum(),
     }
     left_out = "; ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     message = f"{used:,} of {len(distance):,} units are placed against the boundary" + (

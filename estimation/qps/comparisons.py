@@ -13,7 +13,7 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.frames import FACET, is_categorical, level_codes, level_name
 from dagster_quasi.estimation.inference.arguments import treatment_values
 from dagster_quasi.estimation.inference.sample import Codes, Flags, Floats
-from dagster_quasi.estimation.qps.sample import StudySample, between
+from dagster_quasi.estimation.qps.sample import StudySample, between, same_values
 from dagster_quasi.estimation.qps.specification import BOUNDARY, HEADLINES, RANDOMIZED
 from dagster_quasi.estimation.rules.arms import Arms
 from dagster_quasi.estimation.spill import stash
@@ -63,7 +63,7 @@ def whole_study(sample: StudySample) -> Comparison:
     if arms is None:
         name = sample.specification.treatment
         treatment = treatment_values(sample.load([name]), name)
-        treatment = decision if np.array_equal(treatment, decision, equal_nan=True) else stash(treatment)
+        treatment = decision if same_values(treatment, decision) else stash(treatment)
         binary = ((treatment == 0) | (treatment == 1) | np.isnan(treatment)).all()
         return Comparison(members=sample.usable, treatment=treatment, contrast="1-0" if binary else None, **shared)
     two = arms.contrast(1, 0) if len(arms.labels) == 2 else None

@@ -53,6 +53,11 @@ def between(values: Floats, margin: float = 0.0) -> Flags:
     return (values > margin) & (values < 1 - margin)
 
 
+def same_values(first: Floats, second: Floats) -> bool:
+    pairs = ((first[part], second[part]) for part in blocks(len(first)))
+    return all(((left == right) | (np.isnan(left) & np.isnan(right))).all() for left, right in pairs)
+
+
 def upper_share(own: Floats, higher: Floats, above: Flags) -> Floats:
     """Turn the shares of a unit's own tier, and of those above it, into the share past its nearest step."""
     parts = (np.where(above[part], np.round(own[part] + higher[part], 14), higher[part]) for part in blocks(len(own)))
@@ -86,7 +91,7 @@ class StudySample:
         if specification.rule.stepped:
             table = distances.table
             probability = recommended = stash(dialect.floats(table["above"]) + 0 * dialect.floats(table["upper"]))
-        elif np.array_equal(probability, recommended, equal_nan=True):
+        elif same_values(probability, recommended):
             probability = recommended  # one array less, for a rule that isn't random
         return cls(load, specification, probability, recommended, distances)
 

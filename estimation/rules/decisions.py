@@ -17,6 +17,7 @@ from dagster_quasi.estimation.rules import dialect
 from dagster_quasi.estimation.rules.assignments import CALIBRATION_LEVEL, Assignment, assign
 from dagster_quasi.estimation.rules.expression import Expression, parse, template
 from dagster_quasi.estimation.rules.rule import Rule, Units, column_of, model_scores
+from dagster_quasi.estimation.spill import stash
 
 DECISION_COLUMNS = ("probability", "recommended")
 ARM = "arm"
@@ -70,7 +71,7 @@ def _require_places(units: Units, rule: Rule) -> None:
 
 
 def _two_arms(units: Units, rule: Rule, recorded: str | None) -> tuple[Floats, Floats | None, None]:
-    return rule.probability(units), None if recorded is None else _record(units, recorded), None
+    return stash(rule.probability(units)), None if recorded is None else stash(_record(units, recorded)), None
 
 
 def _with_arms(units: Units, rule: Rule, recorded: str | None) -> tuple[Floats, Floats | None, Assignment]:

@@ -16,6 +16,7 @@ from dagster_quasi.estimation.errors import InputError
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules.dates import MACROS as DATE_MACROS
 from dagster_quasi.estimation.rules.expression import CLOCK_KEYWORDS, Expression, ask_parser, call
+from dagster_quasi.estimation.spill import blocks, joined_table, release
 
 # DuckDB scans each batch of a table on one thread.
 BATCH_ROWS = 61_440
@@ -150,30 +151,36 @@ def arrow_column(values: pd.Series | pa.ChunkedArray, name: str, *, categories: 
         values = converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])
     if pa.types.is_dictionary(values.type) and not categories:
         values = values.cast(values.type.value_type)
-    if (
-        pa.types.is_floating(values.type)
-        and np.count_nonzero(np.isnan(numbers := values.to_numpy())) > values.null_count
-    ):
-        return pa.chunked_array([pa.array(numbers, from_pandas=True)])
+    if pa.types.is_floating(values.type):
+        gaps = sum(np.count_nonzero(np.isnan(chunk.to_numpy(zero_copy_only=False))) for chunk in values.chunks)
+        release()
+        if gaps > values.null_count:
+            return pa.chunked_array([pa.array(values.to_numpy(), from_pandas=True)])
     return values
 
 
 def select(connection: Connection, table: pa.Table, expressions: Sequence[str], role: str) -> list[pa.ChunkedArray]:
     """Evaluate expressions on each row of a table, in its order."""
-    connection.register("unit", pa.Table.from_batches(table.to_batches(BATCH_ROWS), table.schema))
     items = ", ".join(f'{sql} AS "#{position}"' for position, sql in enumerate(expressions))
-    try:
-        return list(connection.sql(f"SELECT {items} FROM unit").to_arrow_table().columns)
-    except duckdb.Error as error:
-        raise InputError(f"{role}: {first_line(error)}") from None
-    finally:
-        connection.unregister("unit")
+
+    def evaluated(rows: pa.Table) -> pa.Table:
+        connection.register("unit", pa.Table.from_batches(rows.to_batches(BATCH_ROWS), rows.schema))
+        try:
+            return connection.sql(f"SELECT {items} FROM unit").to_arrow_table()
+        except duckdb.Error as error:
+            raise InputError(f"{role}: {first_line(error)}") from None
+        finally:
+            connection.unregister("unit")
+
+    return list(joined_table(evaluated(table[part]) for part in blocks(len(table))).columns)
 
 
 def floats(values: pa.Array | pa.ChunkedArray) -> Floats:
     """Return numbers or flags as floats, with NaN for null."""
     if pa.types.is_decimal(values.type):  # through text, which rounds correctly: Arrow's own cast misses 0.3
         values = values.cast(pa.string())
+    if pa.types.is_boolean(values.type) and not values.null_count:  # Arrow's own cast is slow
+        return np.asarray(values.to_numpy(zero_copy_only=False), dtype=np.float64)
     return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), dtype=np.float64)
 
 

@@ -216,7 +216,9 @@ def _skeleton_values(block: Block, scan: Scan, owners: list[Codes], cells: Bits)
     if len(cells) > 1 or held or any(null.any() for null in nulls):
         return evaluated(cells, np.concatenate(owners))
     # The comparisons alone settle the value. Only cells that occur are tried: in another it needn't be a probability.
-    occurring, values = np.flatnonzero(np.bincount(cells[0])).tolist(), block.anatomy.cell_values
-    if new := [cell for cell in occurring if cell not in values]:
-        values.update(zip(new, evaluated(np.array([new], dtype=np.uint8), owners[0]), strict=True))
-    return np.bincount(occurring, weights=[values[cell] for cell in occurring]).take(cells[0])
+    values, every = block.anatomy.cell_values, range(2 ** len(names))
+    if len(values) < len(every):
+        occurring = np.flatnonzero(np.bincount(cells[0])).tolist()
+        if new := [cell for cell in occurring if cell not in values]:
+            values.update(zip(new, evaluated(np.array([new], dtype=np.uint8), owners[0]), strict=True))
+    return np.array([values.get(cell, np.nan) for cell in every])[cells[0]]

@@ -56,6 +56,10 @@ def _means(centre: Floats, corners: list[Corners], shares: list[Floats]) -> Floa
     low, high, means = centre.copy(), centre.copy(), centre
     with np.errstate(invalid="ignore"):
         for each, share in zip(corners, shares, strict=True):
+            if len(each.distances) == 1 and np.array_equal(each.units, np.arange(len(means))):  # one plane for each
+                means += share * each.difference
+                low, high = np.minimum(low, each.low), np.maximum(high, each.high)
+                continue
             np.add.at(means, each.units, share * each.difference)
             np.minimum.at(low, each.units, each.low)
             np.maximum.at(high, each.units, each.high)

@@ -147,7 +147,7 @@ def scores_columns(scores: Mapping[float, Scores], deltas: Sequence[float]) -> d
     own, wide = ([scores[factor * delta] for delta in deltas] for factor in (1, 2))
     values = np.concatenate([each.values for each in own])
     columns = {
-        "delta": np.repeat(np.array(deltas, dtype=np.float64), len(own[0].values)),
+        "delta": np.full((len(deltas), len(own[0].values)), np.array(deltas, dtype=np.float64)[:, None]).ravel(),
         "qps": values,
         "frontier": (values > 0) & (values < 1),
         "exact": np.concatenate([each.exact for each in own]),

@@ -6,8 +6,7 @@ from typing import Any
 
 import dagster as dg
 
-from dagster_quasi.assets.designs.figures import first_figure, png
-from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.designs.figures import Painter, first_figure, png
 from dagster_quasi.assets.preparation.reading import source_step_name
 from dagster_quasi.assets.steps.columns import REFUSALS
 from dagster_quasi.assets.steps.execution import Execution
@@ -15,6 +14,7 @@ from dagster_quasi.assets.steps.graph import Node
 from dagster_quasi.assets.store.records import RawFile, Snapshot, StepRecord, StoredTable
 from dagster_quasi.assets.store.tables import Workspace
 from dagster_quasi.assets.study.schema import Study
+from dagster_quasi.assets.vintages.publishing import design_results
 from dagster_quasi.assets.wiring import Wiring
 from dagster_quasi.estimation.database import find_column
 from dagster_quasi.estimation.results import Check
@@ -53,11 +53,9 @@ def snapshot_metadata(snapshot: Snapshot) -> dict[str, Any]:
     return {"files": dg.MetadataValue.table(files, schema)}
 
 
-def figure_metadata(execution: Execution, study: Study, name: str, *, report_follows: bool) -> dict[str, Any]:
-    results = DesignResults(
-        name, study.analysis, study.labels, execution.store, execution.records, study.privacy.previews
-    )
-    plot = first_figure(study.designs[name], results, report_follows=report_follows)
+def figure_metadata(execution: Execution, study: Study, name: str, painter: Painter | None) -> dict[str, Any]:
+    results = design_results(study, name, execution.store, execution.records)
+    plot = first_figure(study.designs[name], results, painter)
     if plot is None:
         return {}
     image = base64.b64encode(png(plot)).decode()

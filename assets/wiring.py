@@ -9,6 +9,7 @@ import dagster as dg
 
 from dagster_quasi.assets.resources import project_partitions, tables_key
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.ahead import Ahead
 from dagster_quasi.estimation.errors import InputError
 
 Translation = Callable[[dg.AssetSpec], dg.AssetSpec]
@@ -20,7 +21,7 @@ class Wiring:
     translate: Translation | None = None
     op_tags: Mapping[str, Any] = field(default_factory=dict)
     pool: str | None = None
-    by_command: bool = False  # `quasi run` runs every step and then the report, in a process of its own
+    ahead: Ahead | None = None  # only `quasi run` has helpers, since it runs every step in a process of its own
 
     @cached_property
     def partitions(self) -> dg.PartitionsDefinition:

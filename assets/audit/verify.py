@@ -18,6 +18,11 @@ from dagster_quasi.estimation.errors import InputError
 
 # Parallel sums differ in the last digit, and an iterative fit carries that a few digits further.
 RELATIVE_ROUNDING, ROUNDING_OF_TYPICAL = 1e-7, 1e-9
+# Rounding moves a bandwidth, and so an estimate, by a share of its error however near to 0 the estimate is.
+ROUNDING_OF_ERROR = 1e-6
+_ESTIMATED = ("estimate", "ci_low", "ci_high", "ar_low", "ar_high")
+# For a covariate that the distance determines, any window gives the same result, and rounding alone chooses one.
+_WINDOWS = ("boundary_n", "boundary_bandwidth")
 
 
 @dataclass(frozen=True)
@@ -115,12 +120,20 @@ def _difference(store: Store, stored: StoredTable, again: StoredTable | None) ->
         return f"has {stored.rows:,} rows, but {again.rows if again else 0:,} when recomputed"
     if stored.files == again.files:
         return None
+
+    def read(table: StoredTable, column: str) -> pd.Series:
+        with Workspace(store) as workspace:
+            return to_frame(workspace.arrow(table, [column]))[column]
+
     for column in stored.columns:
         if column not in again.columns:
             return f"loses its column {column} when recomputed"
-        with Workspace(store) as workspace:
-            old, new = (to_frame(workspace.arrow(table, [column]))[column] for table in (stored, again))
-        if (differs := _differs(old, new)).any():
+        differs = _differs(old := read(stored, column), new := read(again, column))
+        if differs.any() and column in _ESTIMATED and "std_error" in stored.columns:
+            differs = differs & ~(abs(old - new) <= ROUNDING_OF_ERROR * read(stored, "std_error")).to_numpy()
+        if differs.any() and column in _WINDOWS and "boundary_std_error" in stored.columns:
+            differs = differs & (read(stored, "boundary_std_error") != 0).to_numpy()
+        if differs.any():
             row = int(differs.argmax())
             return (
                 f"differs when recomputed: {column} in {differs.sum():,} rows, first row {row + 1} "

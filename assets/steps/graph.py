@@ -43,6 +43,11 @@ class Node:
         settings = [kind.__module__, kind.__qualname__, as_json(self.step), as_json(self.tables)]
         return f"{self.step.version}-{digest(settings)[:32]}"
 
+    @property
+    def is_illustrated(self) -> bool:
+        """Does its asset show a figure?"""
+        return bool(self.design) and "estimates" in self.tables
+
     def full_key(self, key: str) -> str:
         return full_key(key, self.block, self.options)
 

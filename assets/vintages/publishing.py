@@ -1,12 +1,13 @@
 """Publishing an execution as a revision."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.steps.execution import Execution
 from dagster_quasi.assets.store.leases import working
 from dagster_quasi.assets.store.locations import Location
-from dagster_quasi.assets.store.records import Manifest, Snapshot
+from dagster_quasi.assets.store.records import Manifest, Snapshot, StepRecord
 from dagster_quasi.assets.store.store import Store
 from dagster_quasi.assets.study.document import parse_document
 from dagster_quasi.assets.study.loading import Project, read_study
@@ -28,6 +29,10 @@ def execution_of(study: Study | None, snapshot: Snapshot, store: Store, data: Lo
     document = parse_document(snapshot.study_text, snapshot.study_file)
     plan = plan_steps(study) if study else read_study(document.text, document.label)[1]
     return Execution(plan=plan, snapshot=snapshot, store=store, data=data, locate=document.locate, **options)
+
+
+def design_results(study: Study, name: str, store: Store, records: Mapping[str, StepRecord]) -> DesignResults:
+    return DesignResults(name, study.analysis, study.labels, store, records, study.privacy.previews)
 
 
 def start_vintage(project: Project, vintage: str, **options: Any) -> Execution:

@@ -10,7 +10,7 @@ from typing import Any
 from dagster_quasi.assets.sources.base import Source, SourceFile
 from dagster_quasi.assets.store.locations import Location, bring, put_file, sha256_of
 from dagster_quasi.assets.store.originals import changed_during_run, content_of, original_location
-from dagster_quasi.assets.store.records import RawFile, Snapshot
+from dagster_quasi.assets.store.records import Manifest, RawFile, Snapshot
 from dagster_quasi.assets.study.loading import Project
 from dagster_quasi.assets.study.redaction import redacted
 from dagster_quasi.assets.study.schema import Study
@@ -63,6 +63,12 @@ def is_published(project: Project, vintage: str) -> bool:
         return project.store.current(plan_snapshot(project, vintage)) is not None
     except InputError:
         return False
+
+
+def reported_revision(project: Project, snapshot: Snapshot) -> Manifest | None:
+    """Return the revision that leaves a run of this snapshot nothing to do, if there is one."""
+    current = project.store.current(snapshot)
+    return current if current and project.store.report_file(snapshot.vintage, current.revision).exists() else None
 
 
 def keep_inputs(project: Project, snapshot: Snapshot) -> None:

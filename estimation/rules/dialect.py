@@ -61,6 +61,8 @@ def rule_connection() -> Iterator[Connection]:
     """
     key = os.getpid(), os.environ.get("QUASI_THREADS"), os.environ.get("QUASI_MEMORY_LIMIT")
     if getattr(_kept, "key", None) != key:
+        if getattr(_kept, "key", key)[0] != key[0]:
+            _kept.inherited = _kept.connection  # closing it would wait for threads that a fork doesn't have
         _kept.connection, _kept.key = _open(), key
     yield _kept.connection
 

@@ -2,14 +2,20 @@
 
 import logging
 import shlex
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
 
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.ahead import Ahead, working_ahead
 from dagster_quasi.assets.vintages.revisions import Revision, open_revision
-from dagster_quasi.assets.vintages.snapshot import plan_snapshot
+from dagster_quasi.assets.vintages.snapshot import plan_snapshot, reported_revision
 from dagster_quasi.pipelines.automation.alerts import alerting, send_waiting
 from dagster_quasi.pipelines.automation.export import export
 from dagster_quasi.pipelines.automation.origins import edited_since_fetch
 from dagster_quasi.pipelines.cli.common import fail, is_interruption, tell, tell_warning
+
+Helpers = Callable[[], Ahead | None]
 
 
 def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) -> tuple[list[Revision], int]:
@@ -19,11 +25,26 @@ def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) ->
     progress.propagate = False
     progress.addHandler(handler := logging.StreamHandler())
     handler.setFormatter(logging.Formatter("  %(message)s"))
+    with ExitStack() as stack:
+        # They start with the first vintage that needs a run. A cluster's client can't be forked.
+        helpers = cache(lambda: None if dask else stack.enter_context(working_ahead(project, vintages)))
+        revisions, status = _run_vintages(project, vintages, dask, helpers)
+    for name in edited_since_fetch(project):
+        tell(f"Warning: source {name} was fetched before its `url` or `query` was edited. Run `quasi fetch` first.")
+    send_waiting(project, tell)
+    if project.study.export and not status:  # even with nothing to run, since it may be new or have been deleted
+        tell(f"The export holds {export(project).label}.")
+    return revisions, status
+
+
+def _run_vintages(
+    project: Project, vintages: list[str], dask: str | None, helpers: Helpers
+) -> tuple[list[Revision], int]:
     revisions, failures = [], {}
     for vintage in vintages:
         try:
             with alerting(project, vintage, tell):
-                revisions.append(_run_vintage(project, vintage, dask))
+                revisions.append(_run_vintage(project, vintage, dask, helpers))
         except (Exception, KeyboardInterrupt) as error:
             if isinstance(error, KeyboardInterrupt) or is_interruption(error):
                 tell("Interrupted. The next run goes on from the finished steps.")
@@ -33,24 +54,18 @@ def bring_up_to_date(project: Project, vintages: list[str], dask: str | None) ->
                 failures[str(error)] = fail(error, f" in vintage {vintage}" if len(vintages) > 1 else "")
             else:
                 tell(f"Vintage {vintage} failed for the same reason.")
-    status = max(failures.values(), default=0)
-    for name in edited_since_fetch(project):
-        tell(f"Warning: source {name} was fetched before its `url` or `query` was edited. Run `quasi fetch` first.")
-    send_waiting(project, tell)
-    if project.study.export and not status:  # even with nothing to run, since it may be new or have been deleted
-        tell(f"The export holds {export(project).label}.")
-    return revisions, status
+    return revisions, max(failures.values(), default=0)
 
 
-def _run_vintage(project: Project, vintage: str, dask: str | None) -> Revision:
-    current = project.store.current(plan_snapshot(project, vintage))
-    if current and project.store.report_file(vintage, current.revision).exists():
+def _run_vintage(project: Project, vintage: str, dask: str | None, helpers: Helpers) -> Revision:
+    if current := reported_revision(project, plan_snapshot(project, vintage)):
         tell(f"Vintage {vintage} is up to date, at revision {current.revision}.")
         return Revision(project.store, current)
     tell(f"Running vintage {vintage}")
+    ahead = helpers()
     from dagster_quasi.pipelines.running import materialize  # loads Dagster, which an idle run needn't
 
-    materialize(project, vintage, dask)
+    materialize(project, vintage, dask, ahead)
     revision = open_revision(project, vintage)
     tell(f"Published {revision.manifest.label}.")
     return revision

@@ -1,0 +1,165 @@
+"""Computing a command's steps and figures on other cores, while this process loads Dagster and writes its events.
+
+The steps go into the store's cache, where each asset then finds its own under the key that it works out itself. So the
+helpers can only save time: whatever they don't deliver, or made from other inputs, the asset does after all.
+"""
+
+import importlib
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
+from itertools import islice
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from dagster_quasi.assets.designs.figures import figures, figures_key, painted
+from dagster_quasi.assets.designs.results import DesignResults
+from dagster_quasi.assets.forks import Send, can_fork, forked, received
+from dagster_quasi.assets.steps.graph import Plan
+from dagster_quasi.assets.store.leases import working
+from dagster_quasi.assets.store.records import StepRecord, ancestors
+from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.publishing import design_results, execution_of
+from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot, reported_revision
+from dagster_quasi.estimation.plots import Plot
+
+MOST_BYTES = 250 * 10**6  # of a vintage's files: with more, the seconds saved aren't worth the memory
+PATIENCE_SECONDS = 60  # for one figure
+
+
+class _Inbox:
+    """One helper's messages, read as they come so that it never waits for this process.
+
+    Each is (vintage, subject, value). One with no subject says that no more will come about the vintage.
+    """
+
+    def __init__(self, pipe: Connection) -> None:
+        self._values: dict[tuple[str, str], deque[Any]] = defaultdict(deque)
+        self._ended: set[str] = set()
+        self._closed, self._changed = False, threading.Condition()
+        threading.Thread(target=self._read, args=(pipe,), daemon=True).start()
+
+    def _read(self, pipe: Connection) -> None:
+        try:
+            with pipe:
+                for vintage, subject, value in received(pipe):
+                    with self._changed:
+                        self._values[vintage, subject].append(value) if subject else self._ended.add(vintage)
+                        self._changed.notify_all()
+        finally:
+            with self._changed:
+                self._closed = True
+                self._changed.notify_all()
+
+    def next(self, vintage: str, subject: str, seconds: float | None = None) -> Any:
+        """Wait for a subject's next value. Return None if no more will come."""
+        with self._changed:
+            waiting = self._values[vintage, subject]
+            self._changed.wait_for(lambda: waiting or self._closed or vintage in self._ended, seconds)
+            return waiting.popleft() if waiting else None
+
+
+class Ahead:
+    """What the helpers have done. Each question about a vintage may be asked once."""
+
+    def __init__(self, steps: _Inbox, pictures: _Inbox) -> None:
+        self._steps, self._pictures = steps, pictures
+
+    def wait_for(self, vintage: str, step: str, report: Callable[[str], None] = lambda _: None) -> str | None:
+        """Pass on a step's progress until it is finished or given up. Return its key, if it had to be computed."""
+        while isinstance(news := self._steps.next(vintage, step), str):
+            report(news)
+        return news.get("computed") if news else None
+
+    def plots(self, vintage: str, results: DesignResults, own: Iterator[Plot]) -> Iterator[Plot]:
+        """Yield a design's figures: the painter's, and `own` from wherever it stops."""
+        count, ask = 0, partial(self._pictures.next, vintage, results.name, PATIENCE_SECONDS)
+        if ask() == figures_key(results):
+            while isinstance(plot := ask(), Plot):
+                yield plot
+                count += 1
+            if plot == count:
+                return
+        yield from islice(own, count, None)
+
+
+@contextmanager
+def working_ahead(project: Project, vintages: Sequence[str]) -> Iterator[Ahead | None]:
+    """Start on those of the vintages that are out of date, in their order. A client of a bucket can't be forked."""
+    if not (can_fork() and isinstance(project.results, Path) and isinstance(project.data, Path)):
+        yield None
+        return
+    # The helpers share this lease. With their own they could wait for a removal that waits for this process.
+    with working(project.store), ExitStack() as stack:
+        orders, to_painter = Pipe(duplex=False)
+        with orders, to_painter:
+            steps = stack.enter_context(forked(partial(_compute, project, vintages, orders, to_painter)))
+            to_painter.close()
+            pictures = stack.enter_context(forked(partial(_paint, project, orders)))
+        yield Ahead(_Inbox(steps), _Inbox(pictures))
+
+
+def _compute(project: Project, vintages: Sequence[str], orders: Connection, to_painter: Connection, send: Send) -> None:
+    orders.close()
+    with ThreadPoolExecutor(1) as post:  # so that no step waits for the painter, or fails with it
+        order: Send = partial(post.submit, to_painter.send)
+        for vintage in vintages:
+            with suppress(Exception):
+                _compute_vintage(project, vintage, send, order)
+            send((vintage, None, None))
+            order((vintage, None, None))
+
+
+def _compute_vintage(project: Project, vintage: str, send: Send, order: Send) -> None:
+    snapshot = plan_snapshot(project, vintage)
+    if reported_revision(project, snapshot) or sum(file.size for file in snapshot.files) > MOST_BYTES:
+        return
+    keep_inputs(project, snapshot)
+    send((vintage, "snapshot", {}))
+    execution = execution_of(None, snapshot, project.store, project.data)
+    for name in _in_dagsters_order(execution.plan):
+        execution.report = partial(_post, send, vintage, name)
+        record, node = execution.run(name), execution.plan.nodes[name]
+        send((vintage, name, {"computed": record.key} if name in execution.computed else {}))
+        if node.is_illustrated:
+            behind = ancestors(execution.records, name)
+            order((vintage, node.design, {each: execution.records[each] for each in behind}))
+
+
+def _in_dagsters_order(plan: Plan) -> list[str]:
+    """Any order would do, but in this one an asset waits only for its own step."""
+
+    @cache
+    def depth(name: str) -> int:
+        return 1 + max(map(depth, plan.dependencies(plan.nodes[name])), default=0)
+
+    return sorted(plan.nodes, key=lambda name: (depth(name), name))
+
+
+def _paint(project: Project, orders: Connection, send: Send) -> None:
+    """For each design send the key of its figures, then each of them, then their number."""
+    importlib.import_module("matplotlib.figure")  # slow, and no order has come yet
+    for vintage, name, records in received(orders):
+        count = None
+        if name:
+            with suppress(Exception):
+                count = _paint_design(project, name, records, partial(_post, send, vintage, name))
+        send((vintage, name, count))
+
+
+def _paint_design(project: Project, name: str, records: Mapping[str, StepRecord], post: Send) -> int:
+    results, count = design_results(project.study, name, project.store, records), 0
+    post(figures_key(results))
+    for plot in figures(project.study.designs[name], results):
+        post(painted(plot))
+        count += 1
+    return count
+
+
+def _post(send: Send, vintage: str, subject: str, value: Any) -> None:
+    send((vintage, subject, value))

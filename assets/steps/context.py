@@ -68,6 +68,7 @@ class StepContext:
 
     def _unit_column(self, name: str) -> pa.ChunkedArray:
         table, column = self._origin(name)
+        release()
         return self._kept_rows(self.workspace.arrow(self.unit_tables[table], [column])).column(0)
 
     def _origin(self, name: str) -> tuple[str, str]:

@@ -18,7 +18,9 @@ from dagster_quasi.estimation.errors import InputError, suggestion
 from dagster_quasi.estimation.frames import listed_names
 from dagster_quasi.estimation.inference.sample import Floats
 from dagster_quasi.estimation.rules.borders import Border
+from dagster_quasi.estimation.rules.forests import LeafMeans, is_serial_forest
 
+_CHECKED_ROWS = 1000
 _ONNX_TYPES = {"float": np.float32, "double": np.float64, "int64": np.int64, "int32": np.int32, "string": object}
 
 
@@ -40,6 +42,7 @@ class Model:
 
     def __init__(self, predictor: Any, features: Sequence[str]) -> None:
         self.source, self._trusted = predictor, False
+        self._shortcut: LeafMeans | None = None
         self.features = tuple(listed_names(features, "features"))
 
     @classmethod
@@ -101,6 +104,8 @@ class Model:
         return scores
 
     def _complete_scores(self, features: pd.DataFrame, role: str) -> Floats:
+        if self._shortcut and (quick := self._shortcut(features)) is not None:
+            return quick
         scores = _scores(self.predictor, features, role)
         if (undefined := np.isnan(scores)).any():
             example = dict(list(features.iloc[int(undefined.argmax())].to_dict().items())[:6])
@@ -110,8 +115,18 @@ class Model:
             )
         if not self._trusted and len(scores) >= 4:
             _require_row_by_row(self.predictor, features, scores, role)
-            self._trusted = True
+            self._trusted, self._shortcut = True, _checked_shortcut(self.predictor, features, scores)
         return scores
+
+
+def _checked_shortcut(predictor: Any, features: pd.DataFrame, scores: Floats) -> LeafMeans | None:
+    """Return a quicker way to a forest's scores, if it gives the very numbers that the forest just gave."""
+    if not is_serial_forest(predictor):
+        return None
+    output = positive_class(predictor.classes_) if hasattr(predictor, "classes_") else 0
+    shortcut = LeafMeans.of(predictor, feature_order(predictor, list(features.columns)), output)
+    quick = shortcut(features.iloc[:_CHECKED_ROWS])
+    return shortcut if quick is not None and np.array_equal(quick, scores[:_CHECKED_ROWS]) else None
 
 
 def _require_row_by_row(predictor: Any, features: pd.DataFrame, scores: Floats, role: str) -> None:

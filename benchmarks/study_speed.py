@@ -5,11 +5,13 @@ needs about 25 GB of disk in TMPDIR; `--quick` leaves it and its baseline out.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ from measure import in_fresh_process
 from simulation import heading, line
 
 QUASI = Path(sys.executable).parent / "quasi"
+IMPORTS = [sys.executable, "-c", "import dagster, duckdb, pandas"]
 BLOCK = 1_000_000
 STUDY = """
 name: scale
@@ -49,46 +52,67 @@ def write_study(folder, count):
     (folder / "study.yaml").write_text(STUDY)
 
 
-def best(command, made=None, repeats=3):
-    """Return the least seconds, CPU seconds and peak resident gigabytes. What it `made` is removed each time."""
+def resident(process):
+    """Return the gigabytes of a process and its helpers together, with each shared page counted once."""
+    try:
+        helpers = Path(f"/proc/{process}/task/{process}/children").read_text().split()
+        own = re.search(r"^Pss: +(\d+)", Path(f"/proc/{process}/smaps_rollup").read_text(), re.MULTILINE)
+    except OSError:  # it has ended
+        return 0.0
+    return (int(own[1]) * 1024 / 1e9 if own else 0.0) + sum(map(resident, helpers))
+
+
+def run(command, made=None, *, watched=False):
+    """Return the seconds, CPU seconds and peak gigabytes: the largest process's or, if `watched`, of all together."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    found = []
-    for _ in range(repeats):
-        with tempfile.TemporaryFile("w+") as log:
-            start = time.perf_counter()
-            process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
-            _, status, usage = os.wait4(process.pid, 0)
-            found.append((time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9))
-            log.seek(0)
-            assert status == 0, log.read()
-        if made:
-            shutil.rmtree(made)
-    return np.min(found, axis=0)
+    with tempfile.TemporaryFile("w+") as log:
+        start, together = time.perf_counter(), 0.0
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        while not (ended := os.wait4(process.pid, os.WNOHANG if watched else 0))[0]:
+            together = max(together, resident(process.pid))
+            time.sleep(0.05)
+        seconds, (_, status, usage) = time.perf_counter() - start, ended
+        log.seek(0)
+        assert status == 0, log.read()
+    if made:
+        shutil.rmtree(made)
+    return np.array([seconds, usage.ru_utime + usage.ru_stime, max(together, usage.ru_maxrss * 1024 / 1e9)])
 
 
-def first_run(count, repeats=3):
+def against_imports(name, command, made):
+    """Take turns with the baseline, so that both meet the same load. Memory has its own run: watching it takes time."""
+    memory = run(command, made, watched=True)[2]
+    imports, found = np.min([(run(IMPORTS), run(command, made)) for _ in range(3)], axis=0)
+    show(name, [*found[:2], memory], imports)
+
+
+@contextmanager
+def first_run(count):
     with tempfile.TemporaryDirectory() as folder:
         in_fresh_process(write_study, Path(folder), count)  # a child would inherit this process's peak
-        return best([QUASI, "run", folder], Path(folder) / "results", repeats)
+        yield [QUASI, "run", folder], Path(folder) / "results"
 
 
 def show(name, found, baseline):
-    line(name, f"{found[0]:.1f} s", f"{found[0] / baseline[0]:.2f}", f"{found[1]:.1f} s", f"{found[2]:.2f} GB")
+    seconds = (f"{each:.1f} s" for each in (found[0], baseline[0], found[1]))
+    line(name, f"{found[0] / baseline[0]:.2f}", *seconds, f"{found[2]:.2f} GB")
 
 
 def main():
-    columns = ("Work", "Time", "Ratio", "CPU time", "Peak memory")
+    columns = ("Work", "Ratio", "Time", "The baseline's", "CPU time", "Peak memory")
     heading("Whole commands, against importing Dagster, DuckDB and pandas. Best of three.", *columns)
-    imports = best([sys.executable, "-c", "import dagster, duckdb, pandas"])
-    show("The imports", imports, imports)
     for count in (10_000, 1_000_000):
-        show(f"First `quasi run`, {count:,} units", first_run(count), imports)
+        with first_run(count) as study:
+            against_imports(f"First `quasi run`, {count:,} units", *study)
     with tempfile.TemporaryDirectory() as folder:
-        show("`quasi demo`", best([QUASI, "demo", demo := Path(folder) / "demo"], demo), imports)
+        against_imports("`quasi demo`", [QUASI, "demo", demo := Path(folder) / "demo"], demo)
     if "--quick" not in sys.argv:
         heading("A national register, against 10 million units. One run each.", *columns)
-        show("10,000,000 units", smaller := first_run(10_000_000, 1), smaller)
-        show("50,000,000 units", first_run(50_000_000, 1), smaller)
+        found = []
+        for count in (10_000_000, 50_000_000):
+            with first_run(count) as study:
+                found.append(run(*study, watched=True))
+            show(f"{count:,} units", found[-1], found[0])
 
 
 if __name__ == "__main__":

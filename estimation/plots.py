@@ -32,8 +32,24 @@ class Plot:
 
     def render(self, kind: str, dpi: int = 130) -> bytes:
         buffer = BytesIO()
-        self.figure.savefig(buffer, format=kind, dpi=dpi)
+        if kind == "png":
+            _write_png(self.figure, buffer, dpi)
+        else:
+            self.figure.savefig(buffer, format=kind, dpi=dpi)
         return buffer.getvalue()
+
+
+def _write_png(figure: "Figure", buffer: BytesIO, dpi: int) -> None:
+    """Draw the figure once, where `savefig` would draw it twice to settle its layout."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas, usual = figure.canvas, figure.dpi
+    try:
+        figure.set_dpi(dpi)
+        FigureCanvasAgg(figure).print_png(buffer)
+    finally:
+        figure.set_dpi(usual)
+        figure.set_canvas(canvas)
 
 
 def new_figure(rows: int = 1, columns: int = 1, *, height: float = 3.4, **options: Any) -> tuple["Figure", list[Any]]:

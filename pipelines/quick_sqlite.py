@@ -1,7 +1,9 @@
 """Keeping SQLite's connections and compiled statements while this process writes a run's events.
 
 For each event Dagster makes a new SQLAlchemy engine, which compiles the statement again, opens the file, and on closing
-waits for the disk. That is a fifth of a small run. This dialect changes neither the SQL nor the transactions.
+waits for the disk. That is a fifth of a small run. This dialect changes neither the SQL nor the transactions. It
+waits for the disk at the run's end and not at each event: in Dagster's write-ahead mode a power cut can then lose the
+last events, but can't damage the file.
 """
 
 import sqlite3
@@ -54,6 +56,7 @@ class KeepingDialect(SQLiteDialect_pysqlite):
             options.update(factory=_Kept, check_same_thread=False)
             connection = sqlite3.connect(*arguments, **options)
             connection.idle = idle
+            connection.execute("PRAGMA synchronous = NORMAL")
             return connection
 
     def do_close(self, dbapi_connection: Any) -> None:

@@ -97,6 +97,10 @@ class Design(Options):
         """Draw the figures in order, lazily. The first stands beside the findings, and on the design's asset."""
         return ()
 
+    def reported_figures(self, results: DesignResults) -> Iterable[Plot]:
+        """Override it to spare a run the drawing of those `figures` that `section` doesn't show."""
+        return self.figures(results)
+
     def section(self, results: DesignResults, plots: Sequence[Plot]) -> Iterable[Plot | Layout]:
         """Arrange the design's section of the report. `plots` are its figures after the first."""
         yield from plots

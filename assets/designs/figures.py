@@ -1,6 +1,6 @@
 """Drawing each figure once, though the design's asset and then the report both show the first."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain
@@ -30,9 +30,16 @@ def painted(plot: Plot) -> Painted:
 
 
 def figures(design: Design, results: DesignResults) -> Iterator[Plot]:
-    return _begun.pop(figures_key(results), None) or (
-        plot for plot in design.figures(results) if results.previews or not plot.shows_units
-    )
+    """Return those of the report."""
+    return _begun.pop(figures_key(results), None) or _allowed(design.reported_figures(results), results)
+
+
+def every_figure(design: Design, results: DesignResults) -> Iterator[Plot]:
+    return _allowed(design.figures(results), results)
+
+
+def _allowed(plots: Iterable[Plot], results: DesignResults) -> Iterator[Plot]:
+    return (plot for plot in plots if results.previews or not plot.shows_units)
 
 
 def first_figure(design: Design, results: DesignResults, painter: Painter | None = None) -> Plot | None:

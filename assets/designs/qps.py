@@ -148,3 +148,6 @@ class QPS(Design):
 
     def figures(self, results: DesignResults) -> Iterable[Plot]:
         return qps_figures(results.tables)
+
+    def reported_figures(self, results: DesignResults) -> Iterable[Plot]:
+        return qps_figures(results.tables, only=results.study.outcomes[0])

@@ -5,6 +5,7 @@ helpers can only save time: whatever they don't deliver, or made from other inpu
 """
 
 import importlib
+import os
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,6 +31,7 @@ from dagster_quasi.estimation.plots import Plot
 
 MOST_BYTES = 250 * 10**6  # of a vintage's files: with more, the seconds saved aren't worth the memory
 PATIENCE_SECONDS = 60  # for one figure
+_NICENESS = 5
 
 
 class _Inbox:
@@ -107,7 +109,10 @@ def working_ahead(project: Project, vintages: Sequence[str]) -> Iterator[Ahead |
 def _compute(project: Project, vintages: Sequence[str], orders: Connection, to_painter: Connection, send: Send) -> None:
     orders.close()
     with ThreadPoolExecutor(1) as post:  # so that no step waits for the painter, or fails with it
-        order: Send = partial(post.submit, to_painter.send)
+
+        def order(message: Any) -> None:
+            post.submit(to_painter.send, message)
+
         for vintage in vintages:
             with suppress(Exception):
                 _compute_vintage(project, vintage, send, order)
@@ -129,6 +134,13 @@ def _compute_vintage(project: Project, vintage: str, send: Send, order: Send) ->
         if node.is_illustrated:
             behind = ancestors(execution.records, name)
             order((vintage, node.design, {each: execution.records[each] for each in behind}))
+    _give_way()
+
+
+@cache
+def _give_way() -> None:
+    """Past the first vintage a helper has time to spare, and shouldn't slow the process that the user waits for."""
+    os.nice(_NICENESS)
 
 
 def _in_dagsters_order(plan: Plan) -> list[str]:

@@ -28,8 +28,8 @@ _MOST_PARTS = 60
 _BESIDE = ("frontier_sample", "balance")  # a stored table is loaded when it is asked for, and some have a row a unit
 
 
-def qps_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
-    """A stored revision may lack the newer tables and columns."""
+def qps_figures(tables: Mapping[str, pd.DataFrame], only: str | None = None) -> Iterator[Plot]:
+    """Past the boundary plots, draw for every outcome or `only` one. A stored revision may lack the newer tables."""
     estimates = tables["estimates"]
     whole = whole_study_rows(estimates)
     points = tables.get("boundary_bins", pd.DataFrame({"role": [], "variable": []}))
@@ -37,11 +37,13 @@ def qps_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
         for variable, rows in rows_where(points, role=role).groupby("variable", sort=False):
             yield _boundary_plot(str(variable), role, rows)
     for outcome, rows in tables["robustness"].groupby("outcome", sort=False) if "robustness" in tables else ():
-        yield _robustness_plot(str(outcome), rows_where(whole, outcome=outcome, method=BOUNDARY), rows)
+        if only in (None, outcome):
+            yield _robustness_plot(str(outcome), rows_where(whole, outcome=outcome, method=BOUNDARY), rows)
     for headline in whole[whole["selected"]].to_dict("records"):
-        if 0 < len(parts := part_rows(estimates, headline).dropna(subset="estimate")) <= _MOST_PARTS:
+        wanted = only in (None, headline["outcome"])
+        if wanted and 0 < len(parts := part_rows(estimates, headline).dropna(subset="estimate")) <= _MOST_PARTS:
             yield _parts_plot(headline, parts)
-    yield from frontier_figures({name: tables[name] for name in _BESIDE if name in tables} | {"estimates": whole})
+    yield from frontier_figures({name: tables[name] for name in _BESIDE if name in tables} | {"estimates": whole}, only)
 
 
 def _boundary_plot(variable: str, role: str, rows: pd.DataFrame) -> Plot:

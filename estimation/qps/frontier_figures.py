@@ -44,10 +44,11 @@ def _dependence(values: np.ndarray, probability: np.ndarray) -> float:
     return float(np.var([part.mean() for part in parts])) if len(values) >= 10 else 0.0
 
 
-def frontier_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Plot]:
+def frontier_figures(tables: Mapping[str, pd.DataFrame], only: str | None = None) -> Iterator[Plot]:
     estimates = tables["estimates"]
     for outcome, rows in estimates.groupby("outcome", sort=False):
-        if rows.loc[rows["method"].isin(_SERIES), "estimate"].nunique() > (0 if len(tables["frontier_sample"]) else 2):
+        distinct = rows.loc[rows["method"].isin(_SERIES), "estimate"].nunique()
+        if only in (None, outcome) and distinct > (0 if len(tables["frontier_sample"]) else 2):
             yield _estimates_plot(str(outcome), rows)
     if len(tables["frontier_sample"]):
         yield _frontier_plot(tables["frontier_sample"])

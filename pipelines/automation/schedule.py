@@ -11,7 +11,6 @@ from dagster_quasi.assets.vintages.folders import is_partition_name, list_vintag
 from dagster_quasi.assets.vintages.snapshot import is_published
 from dagster_quasi.pipelines.automation.attempts import run_request
 from dagster_quasi.pipelines.automation.delivery import failure_hooks
-from dagster_quasi.pipelines.automation.fetch import fetch
 
 FETCH_RETRIES = 6
 
@@ -24,6 +23,8 @@ def fetch_job(project: Project) -> dg.JobDefinition:
 
     @dg.op(name=f"{project.name}_download", retry_policy=retries)
     def download(context: dg.OpExecutionContext) -> None:
+        from dagster_quasi.pipelines.automation.fetch import fetch  # it loads an HTTP client, which no run needs
+
         with at_work(project):
             vintage = fetch(project.reloaded(), context.log.info)
         context.log.info(f"Opened vintage {vintage}." if vintage else "Nothing has changed.")

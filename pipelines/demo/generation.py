@@ -96,13 +96,17 @@ def _write_archive(path: Path, year: int, hospitals: pd.DataFrame) -> None:
         1: f"01/01/{year},12/31/{year}",
         7: f"07/01/{year},06/30/{year + 1}",
     }
-    for record, hospital in enumerate(hospitals.to_dict("records"), year % 100 * 10_000):
-        filed = f"12/01/{year + 1}"
-        period = periods[hospital["first_month"]]
-        members["RPT"].append(f"{record},2,{hospital['ccn']},,1,{period},{filed},N,N,M,10001,4,{filed},F,,,{filed}")
-        for name, cell in cells.items():
-            member, value = ("ALPHA", hospital[name]) if cell.kind == "label" else ("NMRC", f"{hospital[name]:.12g}")
-            members[member].append(f"{record},{cell.worksheet[-1]},{cell.line},{cell.column},{value}")
+    records, filed = range(year % 100 * 10_000, year % 100 * 10_000 + len(hospitals)), f"12/01/{year + 1}"
+    for record, ccn, month in zip(records, hospitals["ccn"].tolist(), hospitals["first_month"].tolist(), strict=True):
+        members["RPT"].append(f"{record},2,{ccn},,1,{periods[month]},{filed},N,N,M,10001,4,{filed},F,,,{filed}")
+    for member, style in (("ALPHA", ""), ("NMRC", ".12g")):
+        own = {name: cell for name, cell in cells.items() if (cell.kind == "label") == (member == "ALPHA")}
+        places = [f"{cell.worksheet[-1]},{cell.line},{cell.column}" for cell in own.values()]
+        members[member] = [
+            f"{record},{place},{value:{style}}"
+            for record, *values in zip(records, *(hospitals[name].tolist() for name in own), strict=True)
+            for place, value in zip(places, values, strict=True)
+        ]
     with zipfile.ZipFile(path, "w") as archive:
         for member, lines in members.items():
             # A bare ZipInfo has a fixed date, which keeps the archive's bytes the same from call to call.

@@ -2,14 +2,16 @@
 
 import base64
 import re
-from functools import cached_property
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jinja2
 from markupsafe import Markup, escape
 
 from dagster_quasi.assets.audit.trace import file_records, revision_record
-from dagster_quasi.assets.designs.figures import figures, png
+from dagster_quasi.assets.designs.base import Design
+from dagster_quasi.assets.designs.figures import every_figure, figures, png
+from dagster_quasi.assets.designs.results import DesignResults
 from dagster_quasi.assets.layout.layouts import checks_layout
 from dagster_quasi.assets.store.store import Erased
 from dagster_quasi.assets.study.loading import Project
@@ -29,12 +31,12 @@ class Report:
         self._undrawn: list[str] = []
         self._vintages = across_vintages(project, revision)
 
-    @cached_property
-    def _plots(self) -> dict[str, list[Plot]]:
+    def _draw(self, chosen: Callable[[Design, DesignResults], Iterator[Plot]]) -> dict[str, list[Plot]]:
         plots: dict[str, list[Plot]] = {}
+        self._undrawn = []
         for design, results in self._revision.designs:
             try:
-                plots.setdefault(results.name, []).extend(figures(design, results))
+                plots.setdefault(results.name, []).extend(chosen(design, results))
             except Erased as error:
                 self._undrawn.append(f"Some figures of the {results.name} design are left out: {error}")
             except (ArithmeticError, LookupError, TypeError, ValueError) as error:  # a picture mustn't cost the page
@@ -46,7 +48,7 @@ class Report:
     def save_figures(self, folder: Path) -> int:
         folder.mkdir(parents=True, exist_ok=True)
         taken: set[str] = set()
-        for design, plots in self._plots.items():
+        for design, plots in self._draw(every_figure).items():
             for plot in plots:
                 name = re.sub(r"[^\w-]+", "_", f"{design.strip()}_{plot.name}")
                 name += f"_{len(taken)}" if name in taken else ""
@@ -57,7 +59,7 @@ class Report:
 
     def html(self) -> str:
         revision, manifest = self._revision, self._revision.manifest
-        checks = revision.tables["checks"]
+        checks, plots = revision.tables["checks"], self._draw(figures)
         environment = jinja2.Environment(
             loader=jinja2.FileSystemLoader(Path(__file__).parent),
             autoescape=True,
@@ -74,11 +76,11 @@ class Report:
             data_warnings=data_warnings(revision),
             units=revision.stored("panel").rows,
             recommended=manifest.steps["decisions"].notes.get("recommended") if revision.study.rule else None,
-            plots=self._plots,
-            sections={own.name: design.section(own, self._plots[own.name][1:]) for design, own in revision.designs},
+            plots=plots,
+            sections={own.name: design.section(own, plots[own.name][1:]) for design, own in revision.designs},
             summary=paper_layouts(revision, "summary")[0],
             vintages=vintages_layout(self._vintages),
-            vintage_plots=self._plots.get(_ACROSS, []),
+            vintage_plots=plots.get(_ACROSS, []),
             warned=checks_layout("", checks[checks["status"] == "warn"]),
             passed=checks_layout("", checks[checks["status"] == "pass"]),
             undrawn=self._undrawn,

@@ -1,8 +1,10 @@
 """Time all of `qps_effects` against rdrobust, fixed effects against none, and a search against its model."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
-from measure import best_time
+from measure import in_turns
 from rdrobust import rdrobust
 from simulation import heading, line
 
@@ -41,22 +43,19 @@ def time_search():
 
     search({"m": Model(recording, features)})
     points = pd.concat(tried)
-    seconds = best_time(lambda: search(models)), best_time(lambda: forest.predict_proba(points))
+    seconds = in_turns(lambda: search(models), lambda: forest.predict_proba(points))
     compare(f"A search around {SEARCHED:,} units", f"The forest's predictions at its {len(points):,} points", *seconds)
 
 
 def main():
     heading("Best of three", "Work", "Against", "Ours", "Theirs", "Ratio")
     units = generated(CUTOFF)
-    theirs = best_time(lambda: rdrobust(units.y, units.x1, 0.2, vce="hc3"))
     for balance in (["a", "b"], []):
-        ours = best_time(lambda balance=balance: qps_effects(units, CUTOFF, outcomes="y", balance=balance))
-        compare(f"One input, {len(balance)} covariates", "rdrobust", ours, theirs)
-    units = generated(CORNER)
-    seconds = [
-        best_time(lambda each=each: qps_effects(units, CORNER, outcomes="y", balance=["a", "b"], fixed_effects=each))
-        for each in (["school"], [])
-    ]
+        ours = partial(qps_effects, units, CUTOFF, outcomes="y", balance=balance)
+        seconds = in_turns(ours, partial(rdrobust, units.y, units.x1, 0.2, vce="hc3"))
+        compare(f"One input, {len(balance)} covariates", "rdrobust", *seconds)
+    plain = partial(qps_effects, generated(CORNER), CORNER, outcomes="y", balance=["a", "b"])
+    seconds = in_turns(partial(plain, fixed_effects="school"), plain)
     compare(f"Three inputs, {LEVELS:,} fixed effects", "None", *seconds)
     time_search()
 

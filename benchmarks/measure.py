@@ -15,6 +15,12 @@ def best_time(function, repeats=3):
     return min(seconds)
 
 
+def in_turns(*functions, repeats=3):
+    """Return each function's least seconds. They take turns, so that all meet the same load."""
+    rounds = [[best_time(function, 1) for function in functions] for _ in range(repeats)]
+    return [min(seconds) for seconds in zip(*rounds, strict=True)]
+
+
 def _measured(function, arguments):
     start = time.perf_counter()
     timed = function(*arguments)

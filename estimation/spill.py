@@ -118,6 +118,6 @@ def fetched(relation: Any) -> pa.Table:
 
 def gather(column: Array, rows: np.ndarray | slice) -> Any:
     """Return `column[rows]`. That reads all of a column, so it is released again."""
-    found = column[rows]
+    found = column[rows] if isinstance(rows, slice) or rows.dtype == bool else column.take(rows)
     release()
     return found

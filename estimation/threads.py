@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dagster_quasi.estimation import spill
@@ -20,6 +21,7 @@ Found = TypeVar("Found")
 
 _FEWEST_UNITS = 50_000  # with fewer, a thread saves nothing
 _MOST_THREADS = 8
+_LARGEST_REUSED = 31 * 2**20  # bytes
 
 
 @cache
@@ -34,6 +36,8 @@ def meanwhile(function: Callable[[], Found], units: int) -> Iterator[Callable[[]
     if units < _FEWEST_UNITS:
         yield function
         return
+    # Having once freed a block this large, glibc reuses smaller ones and stops asking the kernel for each (mallopt(3)).
+    np.empty(_LARGEST_REUSED, dtype=np.uint8)
     with threadpool_limits(1, "blas"):  # its idle threads spin, and would take the cores from ours
         alone = units > spill.MOST_IN_MEMORY or thread_count() == 1  # two jobs at once would double a peak of gigabytes
         yield function if alone else _pool(os.getpid(), thread_count()).submit(function).result

@@ -118,7 +118,7 @@ class _Analysis:
     def _add_delta(self, ball: Ball, *, first: bool) -> Ball | None:
         """Return the ball if it is the best so far. Only then is anything kept that has a number for each unit."""
         sample, delta = self.sample, ball.delta
-        self.unscored[delta] = int(np.count_nonzero(np.isnan(ball.score)))
+        self.unscored[delta] = int(np.count_nonzero(ball.unscored))
         self.on_frontier[delta] = frontier_checks.frontier_check(sample, ball)
         chosen = first or is_small(delta, len(ball.score) - self.unscored[delta])
 

@@ -24,8 +24,8 @@ _CENTRAL_NORMAL_SD = 0.7893  # of a standard normal between its 5th and 95th per
 
 def frontier_check(sample: StudySample, ball: Ball) -> Check:
     used = ball.trimmed(sample.specification.trim)
-    size, decided = int(np.count_nonzero(used)), gather(sample.recommended, np.flatnonzero(used))
-    arms = [int(np.count_nonzero(decided == arm)) for arm in (1, 0)]
+    size = int(np.count_nonzero(used))
+    arms = [int(np.count_nonzero(used & members)) for members in sample.arms]
     message = f"{size:,} units are on the frontier: {arms[0]:,} recommended and {arms[1]:,} not."
     if warn := size < LEAST_FRONTIER or min(arms) < LEAST_IN_ARM:
         message += (
@@ -48,22 +48,20 @@ def unscored_check(unscored: dict[float, int], total: int) -> Check:
 def input_checks(sample: StudySample, ball: Ball, near: Flags) -> list[Check]:
     """Check each input's scale over all units, and its smoothness among the units `near` the boundary."""
     # Only on the boundary itself is a score the same at every radius, yet not the rule's own value.
-    on_boundary = joined(
-        (np.abs(ball.score[part] - ball.wide_score[part]) < 1e-9)
-        & (np.abs(ball.score[part] - sample.probability[part]) > _LEAST_JUMP)
-        for part in blocks(len(near))
-    )
+    apart = (np.abs(ball.score[part] - sample.probability[part]) > _LEAST_JUMP for part in blocks(len(near)))
+    rows = np.flatnonzero(joined(apart))
+    on_boundary = rows[np.abs(gather(ball.score, rows) - gather(ball.wide_score, rows)) < 1e-9]
     # All such units count on one side, which shows once they rival the frontier's sampling noise.
-    too_many = max(LEAST_HEAP / 2, np.sqrt(ball.frontier.sum()) / 2)
+    too_many = max(LEAST_HEAP / 2, np.sqrt(np.count_nonzero(ball.frontier)) / 2)
     checks = []
     for name, scale in sample.specification.scales.items():
         values = sample.input(name)
         present = ~np.isnan(values)
         # A coarse input can leave the frontier empty, and that is the thing to report.
-        close = near & present if (near & present).sum() >= 2 * LEAST_DISTINCT else present
+        close = near & present if np.count_nonzero(near & present) >= 2 * LEAST_DISTINCT else present
         smoothness = _mass_points(name, gather(values, close))
         if smoothness.status == "pass":  # a heap on the cutoff is bunching, which moving the cutoff would only hide
-            smoothness = _tied_with_cutoff(name, values[on_boundary & present], too_many) or smoothness
+            smoothness = _tied_with_cutoff(name, known(gather(values, on_boundary)), too_many) or smoothness
         checks += [smoothness, _input_scale(name, stash(known(values)), scale)]
     return checks
 

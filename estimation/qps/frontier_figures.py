@@ -19,7 +19,7 @@ _SERIES = {PAPER: ("Narita and Yata's estimator", BLUE), CORRECTED: ("Bias-corre
 def frontier_sample(sample: StudySample, ball: Ball) -> pd.DataFrame:
     """Return a random sample of units, with a row for each of the inputs that bear most on the rule."""
     index = sample.load([]).index
-    scored = ~np.isnan(ball.score)
+    scored = ~ball.unscored
     if index.dtype != object and index.is_monotonic_increasing and index.is_unique:
         order = np.flatnonzero(scored)
     else:  # so that row order plays no part

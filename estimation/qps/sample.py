@@ -35,8 +35,12 @@ class Ball:
         return stash(between(self.score))
 
     @cached_property
+    def unscored(self) -> Flags:
+        return stash(np.isnan(self.score))
+
+    @cached_property
     def wide_frontier(self) -> Flags:
-        return stash(between(self.wide_score) & ~np.isnan(self.score))
+        return stash(between(self.wide_score) & ~self.unscored)
 
     def trimmed(self, margin: float) -> Flags:
         return between(self.score, margin) if margin else self.frontier
@@ -131,6 +135,11 @@ class StudySample:
     @cached_property
     def above(self) -> Flags:
         return np.asarray(self.distances.table["above"].fill_null(False).to_numpy())
+
+    @cached_property
+    def arms(self) -> tuple[Flags, Flags]:
+        """The units that are recommended, and those that are not."""
+        return stash(self.recommended == 1), stash(self.recommended == 0)
 
     @cached_property
     def facets(self) -> tuple[Codes, list[str]]:

@@ -21,11 +21,28 @@ def exact_scores(block: Block, rows: Codes, cut: Cut, radii: Sequence[float]) ->
     if not cut.corners:
         return
     units, corners, dimensions = np.arange(len(rows)), cut.corners, block.dimensions[rows]
+    if len(corners) == 1 and cut.lasting.all() and np.array_equal(corners[0].units, units) and not np.ptp(dimensions):
+        yield from _cap_scores(rows, cut.centre, corners[0], int(dimensions[0]), radii)
+        return
     for radius in radii:
         kept, limit = (cut.solved, np.inf) if radius == radii[0] else (cut.lasting, INSIDE * radius**2)
         units, corners = _shrunk(units, corners, kept[units], limit)
         shares = [_shares(each, radius, dimensions[units]) for each in corners]
         yield rows[units], _means(cut.centre[units], corners, shares)
+
+
+def _cap_scores(
+    rows: Codes, centre: Floats, caps: Corners, dimension: int, radii: Sequence[float]
+) -> Iterator[tuple[Codes, Floats]]:
+    """The same where one plane cuts each ball, as under a single cutoff. Then no bound depends on the radius."""
+    arrays = [caps.distances[0], centre, caps.difference, *_bounds(caps.low, caps.high)]
+    for radius in radii:
+        if radius != radii[0]:
+            kept = np.flatnonzero(arrays[0] ** 2 < INSIDE * radius**2)
+            rows, arrays = rows[kept], [each[kept] for each in arrays]
+        distance, centre, difference, low, high = arrays
+        means = centre + corner_shares(distance[None] / radius, dimension) * difference
+        yield rows, np.minimum(np.maximum(means, low, out=means), high, out=means)
 
 
 def _shrunk(units: Codes, corners: list[Corners], kept: Flags, limit: float) -> tuple[Codes, list[Corners]]:
@@ -56,13 +73,14 @@ def _means(centre: Floats, corners: list[Corners], shares: list[Floats]) -> Floa
     low, high, means = centre.copy(), centre.copy(), centre
     with np.errstate(invalid="ignore"):
         for each, share in zip(corners, shares, strict=True):
-            if len(each.distances) == 1 and np.array_equal(each.units, np.arange(len(means))):  # one plane for each
-                means += share * each.difference
-                low, high = np.minimum(low, each.low), np.maximum(high, each.high)
-                continue
             np.add.at(means, each.units, share * each.difference)
             np.minimum.at(low, each.units, each.low)
             np.maximum.at(high, each.units, each.high)
-    # A mean of cells that differ is strictly between 0 and 1.
-    means = np.where(low != high, np.clip(means, 1e-300, np.nextafter(1.0, 0.0)), means)
+    low, high = _bounds(low, high)
     return np.minimum(np.maximum(means, low, out=means), high, out=means)
+
+
+def _bounds(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Keep a mean of cells that differ strictly between 0 and 1."""
+    differ = low != high
+    return np.maximum(low, differ * 1e-300), np.minimum(high, 1 - differ * 2.0**-53)

@@ -69,7 +69,8 @@ class Scorer:
         if not self.rule.inputs:
             return dict.fromkeys(radii, Scores(self.rule.probability(units), np.ones(len(ids), dtype=bool)))
         table = self.rule.table(units)
-        found = {radius: Scores(np.empty(len(ids)), np.empty(len(ids), dtype=bool)) for radius in radii}
+        shape = len(distinct := dict.fromkeys(radii)), len(ids)  # one large array is far quicker to get than many
+        found = dict(zip(distinct, map(Scores, np.empty(shape), np.empty(shape, dtype=bool)), strict=True))
         parts = len(self._anatomy.fixed) + len(self._anatomy.sums) + len(self._anatomy.planes)
         size = max(1000, BLOCK_UNITS // (1 + parts // 40))
 
@@ -145,18 +146,28 @@ def _open_balls(block: Block, scan: Scan, radius: float, *, prune: bool) -> tupl
 def scores_columns(scores: Mapping[float, Scores], deltas: Sequence[float]) -> dict[str, np.ndarray]:
     """Return the columns of `scores` without the ids, δ after δ. It needs the scores at each 2δ too."""
     own, wide = ([scores[factor * delta] for delta in deltas] for factor in (1, 2))
-    values = np.concatenate([each.values for each in own])
+    values = _end_to_end([each.values for each in own])
     columns = {
         "delta": np.full((len(deltas), len(own[0].values)), np.array(deltas, dtype=np.float64)[:, None]).ravel(),
         "qps": values,
         "frontier": (values > 0) & (values < 1),
-        "exact": np.concatenate([each.exact for each in own]),
+        "exact": _end_to_end([each.exact for each in own]),
         "qps_wide": np.concatenate([each.values for each in wide]),
     }
     for name, found in (("qps_higher", own), ("qps_higher_wide", wide)):
         if higher := [each.higher for each in found if each.higher is not None]:
             columns[name] = np.concatenate(higher)
     return columns
+
+
+def _end_to_end(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Join some arrays. If they are the first rows of one, as `Scorer` leaves them, that takes no copy."""
+    whole = rows[0].base
+    if isinstance(whole, np.ndarray) and whole.shape[1:] == rows[0].shape:
+        first = whole[: len(rows)]
+        if [row.ctypes.data for row in first] == [row.ctypes.data for row in rows]:
+            return first.ravel()
+    return np.concatenate(rows)
 
 
 def scores_table(scores: Mapping[float, Scores], deltas: Sequence[float]) -> pa.Table:

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from itertools import islice
 from multiprocessing import Pipe
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
@@ -32,17 +32,19 @@ from dagster_quasi.estimation.plots import Plot
 MOST_BYTES = 250 * 10**6  # of a vintage's files: with more, the seconds saved aren't worth the memory
 PATIENCE_SECONDS = 60  # for one figure
 _NICENESS = 5
+_EXTRA = ""  # stands for the vintage in messages that may follow its end
 
 
 class _Inbox:
     """One helper's messages, read as they come so that it never waits for this process.
 
-    Each is (vintage, subject, value). One with no subject says that no more will come about the vintage.
+    Each is (vintage, subject, value). One with no subject says that no more will come about the vintage, or with
+    no vintage either, about any.
     """
 
     def __init__(self, pipe: Connection) -> None:
         self._values: dict[tuple[str, str], deque[Any]] = defaultdict(deque)
-        self._ended: set[str] = set()
+        self._ended: set[str | None] = set()
         self._closed, self._changed = False, threading.Condition()
         threading.Thread(target=self._read, args=(pipe,), daemon=True).start()
 
@@ -51,7 +53,10 @@ class _Inbox:
             with pipe:
                 for vintage, subject, value in received(pipe):
                     with self._changed:
-                        self._values[vintage, subject].append(value) if subject else self._ended.add(vintage)
+                        if subject:
+                            self._values[vintage, subject].append(value)
+                        else:
+                            self._ended.add(vintage)
                         self._changed.notify_all()
         finally:
             with self._changed:
@@ -62,15 +67,16 @@ class _Inbox:
         """Wait for a subject's next value. Return None if no more will come."""
         with self._changed:
             waiting = self._values[vintage, subject]
-            self._changed.wait_for(lambda: waiting or self._closed or vintage in self._ended, seconds)
+            ends = set() if vintage == _EXTRA else {vintage, None}
+            self._changed.wait_for(lambda: waiting or self._closed or ends & self._ended, seconds)
             return waiting.popleft() if waiting else None
 
 
 class Ahead:
     """What the helpers have done. Each question about a vintage may be asked once."""
 
-    def __init__(self, steps: _Inbox, pictures: _Inbox) -> None:
-        self._steps, self._pictures = steps, pictures
+    def __init__(self, steps: _Inbox, pictures: _Inbox, to_painter: Connection) -> None:
+        self._steps, self._pictures, self._to_painter = steps, pictures, to_painter
 
     def wait_for(self, vintage: str, step: str, report: Callable[[str], None] = lambda _: None) -> str | None:
         """Pass on a step's progress until it is finished or given up. Return its key, if it had to be computed."""
@@ -89,6 +95,12 @@ class Ahead:
                 return
         yield from islice(own, count, None)
 
+    def begin(self, vintage: str, draw: Callable[[], Plot]) -> Callable[[], Plot]:
+        """Give the painter one more figure of a vintage, as a function that can be pickled. Return one that waits."""
+        with suppress(OSError):  # the painter is gone
+            self._to_painter.send((vintage, draw))
+        return lambda: self._pictures.next(_EXTRA, vintage, PATIENCE_SECONDS) or draw()
+
 
 @contextmanager
 def working_ahead(project: Project, vintages: Sequence[str]) -> Iterator[Ahead | None]:
@@ -98,12 +110,14 @@ def working_ahead(project: Project, vintages: Sequence[str]) -> Iterator[Ahead |
         return
     # The helpers share this lease. With their own they could wait for a removal that waits for this process.
     with working(project.store), ExitStack() as stack:
-        orders, to_painter = Pipe(duplex=False)
-        with orders, to_painter:
-            steps = stack.enter_context(forked(partial(_compute, project, vintages, orders, to_painter)))
-            to_painter.close()
-            pictures = stack.enter_context(forked(partial(_paint, project, orders)))
-        yield Ahead(_Inbox(steps), _Inbox(pictures))
+        orders, from_steps = Pipe(duplex=False)
+        with orders:
+            with from_steps:
+                steps = stack.enter_context(forked(partial(_compute, project, vintages, orders, from_steps)))
+            extras, from_here = map(stack.enter_context, Pipe(duplex=False))
+            with extras:
+                pictures = stack.enter_context(forked(partial(_paint, project, orders, extras)))
+        yield Ahead(_Inbox(steps), _Inbox(pictures), from_here)
 
 
 def _compute(project: Project, vintages: Sequence[str], orders: Connection, to_painter: Connection, send: Send) -> None:
@@ -153,15 +167,26 @@ def _in_dagsters_order(plan: Plan) -> list[str]:
     return sorted(plan.nodes, key=lambda name: (depth(name), name))
 
 
-def _paint(project: Project, orders: Connection, send: Send) -> None:
+def _paint(project: Project, orders: Connection, extras: Connection, send: Send) -> None:
     """For each design send the key of its figures, then each of them, then their number."""
     importlib.import_module("matplotlib.figure")  # slow, and no order has come yet
-    for vintage, name, records in received(orders):
-        count = None
-        if name:
+    pipes = [extras, orders]
+    while True:
+        found: object = None
+        if extras in wait(pipes):  # first, since the command is waiting for it
+            vintage, draw = extras.recv()
             with suppress(Exception):
-                count = _paint_design(project, name, records, partial(_post, send, vintage, name))
-        send((vintage, name, count))
+                found = painted(draw())
+            send((_EXTRA, vintage, found))
+        elif order := next(received(orders), None):
+            vintage, name, records = order
+            if name:
+                with suppress(Exception):
+                    found = _paint_design(project, name, records, partial(_post, send, vintage, name))
+            send((vintage, name, found))
+        else:
+            pipes.remove(orders)
+            send((None, None, None))
 
 
 def _paint_design(project: Project, name: str, records: Mapping[str, StepRecord], post: Send) -> int:

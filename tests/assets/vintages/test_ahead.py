@@ -14,6 +14,7 @@ from dagster_quasi.assets.forks import can_fork
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.assets.vintages import ahead
 from dagster_quasi.assets.vintages.publishing import design_results, start_vintage
+from dagster_quasi.estimation.plots import Plot, new_figure
 from support.pipeline import assert_same_tables, background, put, revision, small_study, units, wait_for
 from support.studies import BIN, quasi, run_study
 
@@ -36,6 +37,12 @@ def with_model(folder, mishap):
     study = small_study(folder, rule=rule, designs={"qps": {"deltas": [0.1], "draws": 20}})
     (study / "model.py").write_text(MODEL.format(mark=str(folder / "mark"), mishap=mishap))
     return study
+
+
+def one_more():
+    figure, (axis,) = new_figure(height=1)
+    axis.plot([0, 1])
+    return Plot("line", "Title", "Caption", figure)
 
 
 def is_running(process):
@@ -74,6 +81,8 @@ def test_the_figures_are_the_same_whatever_befalls_the_painter(tmp_path, monkeyp
         if mishap:
             monkeypatch.setattr(ahead, "PATIENCE_SECONDS", 2)
         found = list(helpers.plots("current", results, figures(design, results)))
+        extra = helpers.begin("current", one_more)()
+    assert (png(extra), isinstance(extra, Painted)) == (png(one_more()), mishap is None)
     assert [(plot.name, plot.caption, png(plot)) for plot in found] == expected
     assert {isinstance(plot, Painted) for plot in found[1:]} == {mishap is None}
 

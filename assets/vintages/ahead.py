@@ -20,11 +20,11 @@ from typing import Any
 
 from dagster_quasi.assets.designs.figures import figures, figures_key, painted
 from dagster_quasi.assets.designs.results import DesignResults
-from dagster_quasi.assets.forks import Send, can_fork, forked, received
 from dagster_quasi.assets.steps.graph import Plan
 from dagster_quasi.assets.store.leases import working
 from dagster_quasi.assets.store.records import StepRecord, ancestors
 from dagster_quasi.assets.study.loading import Project
+from dagster_quasi.assets.vintages.forks import Send, can_fork, forked, received
 from dagster_quasi.assets.vintages.publishing import design_results, execution_of
 from dagster_quasi.assets.vintages.snapshot import keep_inputs, plan_snapshot, reported_revision
 from dagster_quasi.estimation.plots import Plot

@@ -10,9 +10,9 @@ import dagster as dg
 import pytest
 
 from dagster_quasi.assets.designs.figures import Painted, figures, png
-from dagster_quasi.assets.forks import can_fork
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.assets.vintages import ahead
+from dagster_quasi.assets.vintages.forks import can_fork
 from dagster_quasi.assets.vintages.publishing import design_results, start_vintage
 from dagster_quasi.estimation.plots import Plot, new_figure
 from support.pipeline import assert_same_tables, background, put, revision, small_study, units, wait_for

@@ -26,6 +26,7 @@ STEP_KEY = "step_key"
 def step_metadata(wiring: Wiring, execution: Execution, step: str) -> dict[str, Any]:
     node, record = execution.plan.nodes[step], execution.records[step]
     metadata: dict[str, Any] = {STEP_KEY: record.key, "reused": node.name not in execution.computed}
+    metadata["seconds"] = record.seconds  # Dagster's own timing misses what a helper did
     if table := record.main_table:
         columns = [dg.TableColumn(name, kind) for name, kind in table.columns.items()]
         metadata |= {

@@ -82,11 +82,20 @@ def is_stashed(array: Any) -> bool:
     return isinstance(getattr(array, "obj", array), mmap.mmap)
 
 
-def joined(parts: Iterable[Array]) -> Any:
-    """Join arrays of one dimension and one type, and stash the whole. The parts need not fit in memory together."""
+def joined(parts: Iterable[Array], floats: int | None = None) -> Any:
+    """Join arrays of one dimension and one type, and stash the whole.
+
+    While spilling, or given their total number of `floats`, it holds only one part at a time.
+    """
     if not (scratch := _scratch.get()):
-        listed = list(parts)
-        return listed[0] if len(listed) == 1 else np.concatenate(listed)
+        if floats is None:
+            listed = list(parts)
+            return listed[0] if len(listed) == 1 else np.concatenate(listed)
+        whole, start = np.empty(floats), 0
+        for part in parts:
+            whole[start : start + len(part)] = part
+            start += len(part)
+        return whole
     with scratch.file() as file:
         for part in parts:
             file.write(np.ascontiguousarray(part).data)

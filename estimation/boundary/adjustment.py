@@ -69,7 +69,7 @@ class Adjustment:
                 sizes.append(float(self.kernel @ column**2))
                 yield self._within(column)
 
-        self._scaled = joined(scaled_terms()).reshape(self._terms, -1)
+        self._scaled = joined(scaled_terms(), self._terms * len(self.rows)).reshape(self._terms, -1)
         gram = np.sum([self._scaled[:, part] @ self._scaled[:, part].T for part in blocks(len(self.rows))], axis=0)
         self._kept = _independent(gram, sizes)
         if _JUMP not in self._kept:

@@ -70,8 +70,9 @@ def cut_balls(block: Block, scan: Scan, in_reach: Flags, radius: float, smallest
     for places, slots in _groups(in_reach, len(block.inputs)):
         whole = len(places) == len(scan.rows)
         part, reached = (scan, in_reach) if whole else (scan.take(places), in_reach.take(places, axis=1))
-        planes = _planes(block, part, reached, slots, TOUCHING * radius)
-        sets, solved = _meeting(planes, INSIDE * radius**2)
+        with np.errstate(invalid="ignore", over="ignore"):  # a plane that is out of reach may be infinitely far
+            planes = _planes(block, part, reached, slots, TOUCHING * radius)
+            sets, solved = _meeting(planes, INSIDE * radius**2)
         lasting = solved & (planes.touched < TOUCHING * smallest)
         yield Cut(places, solved, lasting, *_valued(block, part, planes, sets))
 

@@ -35,11 +35,19 @@ def assert_finished(study):
 
 @pytest.mark.system
 def test_killed_runs_lose_nothing_and_the_next_one_finishes(study, tmp_path):
-    log = tmp_path / "log"
+    log, steps = tmp_path / "log", study / "results" / "steps"
+    # With one thread no helper works ahead, so a step is under way when the run says so.
     for moment in ("Running vintage", "scores: computing", "checks: computing"):
-        with background(BIN / "quasi", "run", study, log=log):
+        with background(BIN / "quasi", "run", study, log=log, env={"QUASI_THREADS": "1"}):
             wait_for(lambda moment=moment: moment in log.read_text(), pause=0.01)
         assert_whole(study, [1], [1, 2])
+    published = open_project(study).store.revisions("v1")
+    put(study, "v1", units(20_000, seed=2))
+    before = len(list(steps.glob("*.json")))
+    with background(BIN / "quasi", "run", study):
+        wait_for(lambda: len(list(steps.glob("*.json"))) > before + 2, pause=0.01)
+    assert_whole(study, published)
+    put(study, "v1", units(20_000, seed=1))
     quasi("run", study)
     assert_finished(study)
     with dg.DagsterInstance.from_config(str(study / "results" / "dagster")) as instance:

@@ -199,6 +199,13 @@ def test_a_score_does_not_depend_on_which_other_radii_are_asked_for(sql):
         np.testing.assert_array_equal(together[delta], quasi_propensity(units, rule, delta, **options)[delta])
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_cutoff_that_is_infinite_for_some_units_is_out_of_their_reach():
+    units = pd.DataFrame({"x1": [0.05, 0.05], "ceiling": [np.inf, 0.1]})
+    found = quasi_propensity(units, Rule("x1 >= 0 AND x1 <= ceiling", ["x1"]), 0.1, scale="none")
+    assert list(found[0.1]) == pytest.approx([0.75, 0.5])
+
+
 def test_each_scale_option():
     units = normal_units(300, 2) * [3, 0.5]
     iqr = units.quantile(0.75) - units.quantile(0.25)

@@ -29,9 +29,9 @@ def forked(work: Callable[[Send], None]) -> Iterator[Connection]:
     reader, writer = multiprocessing.Pipe(duplex=False)
     # Not a daemon, since a user's model may start processes of its own.
     process = multiprocessing.get_context("fork").Process(target=_run, args=(work, writer))
-    with writer, suppress(OSError):  # no memory or no process to spare
-        process.start()
     try:
+        with _holding_ctrl_c(), writer, suppress(OSError):  # no memory or no process to spare
+            process.start()
         yield reader
     finally:
         if process.pid:
@@ -39,6 +39,22 @@ def forked(work: Callable[[Send], None]) -> Iterator[Connection]:
             process.join(_SECONDS_TO_TIDY)
             process.kill()
             process.join()
+
+
+@contextmanager
+def _holding_ctrl_c() -> Iterator[None]:
+    """Answer it afterwards. In one of Python's hooks around a fork it would be ignored, and leave a lock held."""
+    if threading.current_thread() is not threading.main_thread():  # no other is interrupted
+        yield
+        return
+    pressed: list[int] = []
+    usual = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
 
 
 def received(pipe: Connection) -> Iterator[Any]:

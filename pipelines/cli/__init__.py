@@ -1,9 +1,11 @@
 """The `quasi` command. Each command imports what it needs when it runs, so reading results never loads Dagster."""
 
+import _thread
 import gc
 import io
 import os
 import sys
+import threading
 from importlib import metadata
 from typing import Annotated
 
@@ -48,7 +50,18 @@ def _options(
     """Turn a policy's decision rule into a standing evaluation. Start with `quasi demo`."""
 
 
+def _repeat_ignored_ctrl_c(ignored: "sys.UnraisableHookArgs") -> None:
+    """Python ignores errors in finalizers, which every import runs. Press again once this one is over."""
+    if issubclass(ignored.exc_type, KeyboardInterrupt):
+        again = threading.Timer(0.05, _thread.interrupt_main)
+        again.daemon = True
+        again.start()
+    else:
+        sys.__unraisablehook__(ignored)
+
+
 def main() -> None:
+    sys.unraisablehook = _repeat_ignored_ctrl_c
     # The libraries load many lasting objects, and searching them often for cycles slows a small run.
     gc.set_threshold(20_000)
     for stream in (sys.stdout, sys.stderr):

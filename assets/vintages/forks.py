@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
+from dagster_quasi.assets.signals import holding_ctrl_c, repeat_if_ignored
 from dagster_quasi.estimation.database import thread_count
 
 _SECONDS_TO_TIDY = 5
@@ -30,7 +31,7 @@ def forked(work: Callable[[Send], None]) -> Iterator[Connection]:
     # Not a daemon, since a user's model may start processes of its own.
     process = multiprocessing.get_context("fork").Process(target=_run, args=(work, writer))
     try:
-        with _holding_ctrl_c(), writer, suppress(OSError):  # no memory or no process to spare
+        with holding_ctrl_c(), writer, suppress(OSError):  # no memory or no process to spare
             process.start()
         yield reader
     finally:
@@ -39,22 +40,6 @@ def forked(work: Callable[[Send], None]) -> Iterator[Connection]:
             process.join(_SECONDS_TO_TIDY)
             process.kill()
             process.join()
-
-
-@contextmanager
-def _holding_ctrl_c() -> Iterator[None]:
-    """Answer it afterwards. In one of Python's hooks around a fork it would be ignored, and leave a lock held."""
-    if threading.current_thread() is not threading.main_thread():  # no other is interrupted
-        yield
-        return
-    pressed: list[int] = []
-    usual = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-        if pressed:
-            signal.raise_signal(signal.SIGINT)
 
 
 def received(pipe: Connection) -> Iterator[Any]:
@@ -69,12 +54,19 @@ def _run(work: Callable[[Send], None], writer: Connection) -> None:
     try:
         gc.freeze()  # the parent's garbage holds its files and databases
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and then ends this process
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # which removes its temporary files
+        repeat_if_ignored(signal.SIGTERM, SystemExit)
+        signal.signal(signal.SIGTERM, _stop)
         threading.Thread(target=_end_with_parent, daemon=True).start()
         work(writer.send)
         sys.stdout.flush()
     finally:
         os._exit(0)  # in silence: the parent does what is left, and tells of any error when it meets it too
+
+
+def _stop(*_: object) -> None:
+    """Unwind, which removes the temporary files, and in silence: a library stopped while it loads may complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    sys.exit()
 
 
 def _end_with_parent() -> None:

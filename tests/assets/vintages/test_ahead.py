@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import time
+import weakref
 from pathlib import Path
 
 import dagster as dg
@@ -12,7 +13,7 @@ import pytest
 from dagster_quasi.assets.designs.figures import Painted, figures, png
 from dagster_quasi.assets.study.loading import load_study
 from dagster_quasi.assets.vintages import ahead
-from dagster_quasi.assets.vintages.forks import can_fork
+from dagster_quasi.assets.vintages.forks import can_fork, forked, received
 from dagster_quasi.assets.vintages.publishing import design_results, start_vintage
 from dagster_quasi.estimation.plots import Plot, new_figure
 from support.pipeline import assert_same_tables, background, put, revision, small_study, units, wait_for
@@ -133,3 +134,15 @@ def test_no_helper_outlives_its_run(tmp_path, ending):
         run.wait(60)
         wait_for(lambda: not any(map(is_running, helpers)), 20)
     assert "Traceback" not in log.read_text()
+
+
+def test_a_helper_that_is_stopped_in_a_finalizer_ends_quietly(capfd):
+    def work(send):
+        weakref.finalize(set(), signal.raise_signal, signal.SIGTERM)
+        for _ in range(100):
+            time.sleep(0.1)
+        send("still working")
+
+    with forked(work) as pipe:
+        assert list(received(pipe)) == []
+    assert capfd.readouterr().err == ""

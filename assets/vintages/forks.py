@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
-from dagster_quasi.assets.signals import holding_ctrl_c, repeat_if_ignored
+from dagster_quasi.assets.vintages.signals import holding_ctrl_c, repeat_if_ignored
 from dagster_quasi.estimation.database import thread_count
 
 _SECONDS_TO_TIDY = 5

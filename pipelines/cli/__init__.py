@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from dagster_quasi.assets.signals import repeat_if_ignored
+from dagster_quasi.assets.vintages.signals import repeat_if_ignored
 from dagster_quasi.pipelines.cli import auditing, checking, reading, removing, running, starting
 from dagster_quasi.pipelines.cli.common import INTERRUPTED, fail, is_interruption
 

@@ -12,6 +12,8 @@ from dagster_quasi.estimation import InputError
 from support.pipeline import KEYS, on_progress, put, revision, small_study, units
 from support.studies import run_study, write_study
 
+pytestmark = pytest.mark.system
+
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 DAYS = ["2024-01-01", "2024-01-02", "2024-01-03"]
 DAILY = dg.DailyPartitionsDefinition(start_date=DAYS[0], end_date="2024-01-04")
@@ -170,7 +172,6 @@ def test_a_run_without_the_snapshot_does_not_publish_an_outdated_upstream_value(
     assert headline(revision(study).tables["estimates"]) == 20
 
 
-@pytest.mark.system
 @pytest.mark.parametrize("later_effect", [20, 5])
 def test_a_slow_run_never_publishes_over_one_that_started_later(tmp_path, instance, later_effect):
     """With 5 the later run finds the first revision current, and publishes nothing itself."""

@@ -11,6 +11,8 @@ from dagster_quasi.pipelines.automation.recovery import WORKSPACE, close_runs_of
 from support.pipeline import edit, put, revision, small_study, units
 from support.servers import web_server
 
+pytestmark = pytest.mark.system
+
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 

@@ -22,6 +22,8 @@ from dagster_quasi.estimation.errors import InputError
 from support.pipeline import assert_same_tables, background, edit, put, revision, small_study, units, wait_for
 from support.studies import BIN, quasi, run_study
 
+pytestmark = pytest.mark.system
+
 
 def people(seed):
     return units(400, seed).assign(id=lambda frame: f"person{seed}-" + frame["id"].astype(str))
@@ -184,7 +186,6 @@ def test_an_unknown_input_is_refused(study, sha256, message):
     assert files(study) == before
 
 
-@pytest.mark.system
 def test_the_commands_beside_a_run_and_after_a_killed_one(study, tmp_path):
     log = tmp_path / "log"
     put(study, "v1", people(8))

@@ -12,6 +12,8 @@ from dagster_quasi.pipelines.report.page import Report
 from support.pipeline import edit, revision, small_study, units
 from support.studies import run_study
 
+pytestmark = pytest.mark.system
+
 WOMEN = "sex = 'F'"
 OPTIONS = {
     "qps": {"deltas": [0.25], "policies": {"all": "true"}},

@@ -19,6 +19,8 @@ from support.pipeline import edit, small_study, units
 from support.servers import web_server
 from support.studies import quasi, run_study
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture
 def agency(monkeypatch):
